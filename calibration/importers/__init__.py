@@ -1,0 +1,1 @@
+"""Calibrations and flats from other programs' files."""

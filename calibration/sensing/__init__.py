@@ -1,0 +1,1 @@
+"""From camera frames to wavefronts and beam sizes."""

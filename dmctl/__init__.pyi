@@ -1,0 +1,2 @@
+from .errors import DmctlError as DmctlError
+from .optics.modes import Mode as Mode

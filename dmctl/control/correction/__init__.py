@@ -1,0 +1,1 @@
+"""Closed-loop correction of an aberration that is not known."""

@@ -1,0 +1,1 @@
+"""Plans for calibrated mirrors, and advice on the size of the beam."""

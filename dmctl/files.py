@@ -1,0 +1,104 @@
+"""Reading users' text however it was saved, and writing files that are never half written."""
+
+import codecs
+import contextlib
+import os
+import secrets
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+from dmctl.errors import InputError, StorageError
+
+MIB = 2**20
+
+
+def check_file(path: Path, max_bytes: int) -> None:
+    """Refuse what is missing, not a plain file, empty or too large, before any of it is read."""
+    try:
+        if not path.is_file():
+            raise InputError(f"There is no file {path}. Check the path.")
+        size = path.stat().st_size
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from error
+    if size == 0:
+        raise InputError(f"{path} is empty. Save or copy it again.")
+    if size > max_bytes:
+        raise InputError(
+            f"{path} has {size / MIB:.1f} MiB, over the limit of {max_bytes / MIB:g} MiB "
+            "for this kind of file. Check that it is the right one."
+        )
+
+
+def read_text(path: Path, max_bytes: int = 64 * MIB, *, guess_code_page: bool = True) -> str:
+    """A file's text with plain line ends, from UTF-8, UTF-16 or UTF-32, marked or not.
+
+    Anything else is taken as Windows-1252, which is harmless where only the numbers matter.
+    Turn `guess_code_page` off where names and paths matter too.
+    """
+    check_file(path, max_bytes)
+    try:
+        raw = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check who may open it.") from error
+    encoding = _encoding(raw)
+    try:
+        text = raw.decode(encoding)
+    except UnicodeDecodeError as error:
+        if not (guess_code_page and encoding == "utf-8-sig"):
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise InputError(
+                f"{path}, line {line}: cannot tell how this text is encoded. Save it as UTF-8."
+            ) from error
+        text = raw.decode("cp1252", errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\x00")
+
+
+def _encoding(raw: bytes) -> str:
+    if raw.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    head = raw[:200]
+    for zeros, encoding in ((head[1::2], "utf-16-le"), (head[0::2], "utf-16-be")):
+        if zeros.count(0) > len(zeros) / 2:
+            return encoding
+    return "utf-8-sig"
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a scratch path to write; on success it becomes `path`, on disk, in one step."""
+    scratch = path.with_name(f".{path.name}.{secrets.token_hex(4)}.tmp")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        yield scratch
+        with scratch.open("r+b") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+        _sync_folder(path.parent)
+    except OSError as error:
+        raise StorageError(
+            f"Cannot write {path}: {error.strerror or error}. Any earlier file is unchanged. "
+            "Check the free space on the disk and who may write there."
+        ) from error
+    finally:
+        with contextlib.suppress(OSError):
+            scratch.unlink()
+
+
+def write_text(path: Path, text: str) -> None:
+    """Replace a file by this text, in UTF-8."""
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
+
+
+def _sync_folder(folder: Path) -> None:
+    """Make a rename outlast a power cut. Windows cannot open a folder, and journals renames."""
+    if sys.platform != "win32":
+        with contextlib.suppress(OSError):  # some network file systems refuse
+            handle = os.open(folder, os.O_RDONLY)
+            try:
+                os.fsync(handle)
+            finally:
+                os.close(handle)

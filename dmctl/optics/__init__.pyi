@@ -1,0 +1,1 @@
+from .modes import Mode as Mode

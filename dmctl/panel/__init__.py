@@ -1,0 +1,1 @@
+"""The live page: one more client of the daemon."""

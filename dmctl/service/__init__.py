@@ -1,0 +1,1 @@
+"""The daemon and its client: JSON-RPC over ZMQ."""

@@ -1,0 +1,5 @@
+"""The Mirror, Photodiode, Camera and Shutter interfaces, and the real devices."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

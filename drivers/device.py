@@ -1,0 +1,51 @@
+"""What every device has in common."""
+
+from typing import Self
+
+from dmctl.errors import DeviceError
+
+
+class Device:
+    """A driver's constructor opens its device, and takes its bench-file settings by name."""
+
+    identity: str = ""
+    """Make and serial number, as far as the device tells them."""
+
+    instant: bool = False
+    """True only if calls never wait on hardware, so that the daemon need not change threads."""
+
+    _closed = False
+
+    def close(self) -> None:
+        """Let go of the device. Closing twice is harmless."""
+        if not self._closed:
+            self._closed = True
+            self._release()
+
+    def warnings(self) -> list[str]:
+        """What the device says is going wrong, such as heat, without stopping it yet."""
+        return []
+
+    def _release(self) -> None:
+        """Hook: free the port, handle or session."""
+
+    def _require_open(self) -> None:
+        if self._closed:
+            raise DeviceError(f"{self._label} is closed. Open it again.")
+
+    def _failure(self, doing: str, error: Exception) -> DeviceError:
+        """Whatever a hook raised, as a member of the one family."""
+        return DeviceError(
+            f"{self._label} failed while {doing}: {type(error).__name__}: {error}. "
+            "Check its power and its cable."
+        )
+
+    @property
+    def _label(self) -> str:
+        return self.identity or type(self).__name__
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()

@@ -1,0 +1,164 @@
+"""The mirror interface, and the one gate that every write passes."""
+
+import contextlib
+import dataclasses
+import math
+import threading
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dmctl.arrays import Floats
+from dmctl.clock import Clock
+from dmctl.drivers import layouts, path
+from dmctl.drivers.device import Device
+from dmctl.drivers.drive import Drive
+from dmctl.drivers.limits import Limits
+from dmctl.errors import CancelledError, DeviceError, DmctlError, InputError, LimitError
+
+
+class Mirror(Device, ABC):
+    """A deformable mirror. A driver describes its device to this constructor and adds `_write`.
+
+    Opening a mirror does not move it. Closing it puts it at rest.
+    """
+
+    one_by_one: bool = False
+    """True if channels change in turn. Each `_write` then differs from the last in one channel."""
+
+    def __init__(
+        self,
+        actuators: int,
+        *,
+        identity: str = "",
+        drive: Drive | None = None,
+        limits: Limits | None = None,
+        positions: Floats | None = None,
+        pitch_mm: float | None = None,
+        settle_ms: float = 0.0,
+        found_output: Floats | None = None,
+    ) -> None:
+        """`positions` are in pitches. `found_output` is what the device says it shows now."""
+        self.actuators = actuators
+        self.identity = identity
+        self.drive = drive or Drive()
+        self.limits = limits or Limits()
+        self.positions = positions
+        self.pitch_mm = pitch_mm
+        self.settle_ms = settle_ms
+        self.clock = Clock()
+        self._command: Floats | None = None
+        if found_output is not None:
+            inside = np.clip(found_output, self.drive.minimum, self.drive.maximum)
+            self._command = self.drive.command(inside) if np.isfinite(inside).all() else None
+        self._written = False
+        self.tighten()
+
+    @abstractmethod
+    def _write(self, output: Floats) -> None:
+        """Hook: send one output per actuator, already checked, or raise. It must not hang."""
+
+    @property
+    def command(self) -> Floats | None:
+        """What the mirror shows; None before the first write, and after one that failed."""
+        return None if self._command is None else self._command.copy()
+
+    @property
+    def rest_command(self) -> Floats:
+        return self.drive.command(np.full(self.actuators, float(self.drive.rest)))
+
+    def tighten(self, limits: Limits | None = None, positions: Floats | None = None) -> None:
+        """Keep the stricter of each limit. With no layout known, any two may be neighbours."""
+        own, other = self.limits, limits or self.limits
+        if positions is not None:
+            self.positions = positions
+        step = min(own.max_neighbour_step, other.max_neighbour_step)
+        neighbours = own.neighbours
+        if step < math.inf and (positions is not None or not len(neighbours)):
+            unknown = np.full((self.actuators, 2), np.nan)
+            neighbours = layouts.neighbour_pairs(
+                unknown if self.positions is None else self.positions
+            )
+        self.limits = dataclasses.replace(
+            own,
+            lowest=max(own.lowest, other.lowest),
+            highest=min(own.highest, other.highest),
+            max_neighbour_step=step,
+            max_sum=min(own.max_sum, other.max_sum),
+            max_move=min(own.max_move, other.max_move),
+            neighbours=neighbours,
+        )
+
+    def check(self, command: ArrayLike) -> Floats:
+        """A private copy of a command, if its length is right and it is finite and allowed."""
+        try:
+            values = np.array(command)
+        except ValueError:
+            values = np.array(None)
+        if values.dtype != float:
+            if values.dtype.kind not in "fiu":
+                raise InputError("A command must be a list of plain numbers, one per actuator.")
+            values = values.astype(float)
+        if values.shape != (self.actuators,):
+            raise InputError(
+                f"The command has {' × '.join(map(str, values.shape)) or 1} values and the mirror "
+                f"has {self.actuators} actuators. Send a flat list with one number for each."
+            )
+        if (violation := self.limits.violation(values)) is not None:
+            if not np.isfinite(values).all():
+                raise InputError(f"Refused: {violation}. Send finite numbers only.")
+            raise LimitError(f"Refused: {violation}. Send a smaller command.")
+        return values
+
+    def apply(self, command: ArrayLike, abort: threading.Event | None = None) -> Floats:
+        """The gate: check a command, send it and return the output. It does not wait to settle.
+
+        A move that is made in steps stops between two of them once `abort` is set.
+        """
+        return self._move(self.check(command), abort)
+
+    def rest(self) -> Floats:
+        """Go to the device's rest state, which is allowed even where the range was tightened."""
+        return self._move(self.rest_command, None)
+
+    def close(self) -> None:
+        """Rest the mirror, if it was ever moved and still answers, and let go of it."""
+        if self._written and not self._closed:
+            with contextlib.suppress(DeviceError):
+                self.rest()
+        super().close()
+
+    def _move(self, end: Floats, abort: threading.Event | None) -> Floats:
+        self._require_open()
+        limits = self.limits
+        if limits.max_move == math.inf and not self.one_by_one:
+            return self._send(end)
+        start = self._command
+        if start is None:  # rest is the likeliest state, and the only one known to be safe
+            start = self.rest_command
+            self._send(start)
+        for number, stage in enumerate(path.ramp(start, end, limits.max_move)):
+            if number:
+                self.clock.sleep(self.settle_ms / 1000, abort)
+            states = list(path.one_by_one(start, stage, limits)) if self.one_by_one else []
+            for state in states or [stage]:  # an unchanged command still tests the link
+                if abort is not None and abort.is_set():
+                    raise CancelledError("The move was stopped part of the way.")
+                self._send(state)
+            start = stage
+        return self.drive.output(end)
+
+    def _send(self, command: Floats) -> Floats:
+        output = self.drive.output(command)
+        output.flags.writeable = False
+        self._written = True
+        try:
+            self._write(output)
+        except BaseException as error:
+            self._command = None
+            if isinstance(error, Exception) and not isinstance(error, DmctlError):
+                raise self._failure("writing", error) from error
+            raise
+        self._command = command
+        return output

@@ -1,0 +1,54 @@
+"""The way from one allowed command to another, with every state on it allowed too."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from dmctl.arrays import Floats
+from dmctl.drivers.limits import Limits
+
+
+def ramp(start: Floats, end: Floats, max_move: float) -> Iterator[Floats]:
+    """Evenly spaced commands up to `end`. All limits are convex, so a straight line keeps them."""
+    steps = max(math.ceil(np.abs(end - start).max() / max_move), 1)
+    low, high = np.minimum(start, end), np.maximum(start, end)
+    for step in range(1, steps):
+        yield np.clip(start + (end - start) * (step / steps), low, high)
+    yield end
+
+
+def one_by_one(start: Floats, end: Floats, limits: Limits) -> Iterator[Floats]:
+    """Commands up to `end`, each differing from the one before in a single actuator."""
+    if limits.max_sum < math.inf:
+        # Shrink first and grow afterwards, so that the sum never exceeds that at either end.
+        smallest = np.clip(0, np.minimum(start, end), np.maximum(start, end))
+        yield from _sweeps(start, smallest, limits)
+        start = smallest
+    yield from _sweeps(start, end, limits)
+
+
+def _sweeps(start: Floats, end: Floats, limits: Limits) -> Iterator[Floats]:
+    """Move each actuator as far as its neighbours let it, again and again.
+
+    This cannot jam. A neighbour that holds an actuator down lies lower and must rise as well,
+    since `end` is allowed; so the lowest of those that must rise is always free.
+    """
+    state = start.copy()
+    pairs = np.vstack([limits.neighbours, limits.neighbours[:, ::-1]])
+    step = limits.max_neighbour_step + 1e-12
+    while (waiting := np.flatnonzero(state != end)).size:
+        before = state
+        for index in waiting:
+            beside = state[pairs[pairs[:, 0] == index, 1]]
+            if end[index] > state[index]:
+                value = max(state[index], min(end[index], beside.min(initial=np.inf) + step))
+            else:
+                value = min(state[index], max(end[index], beside.max(initial=-np.inf) - step))
+            if value != state[index]:
+                state = state.copy()
+                state[index] = value
+                yield state
+        if state is before:  # only rounding is left
+            yield end
+            return

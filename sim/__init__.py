@@ -1,0 +1,5 @@
+"""The simulated bench, and emulators of the devices' wire protocols."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,1 @@
+"""Devices emulated at the wire, written from their documented behaviour."""

@@ -1,0 +1,28 @@
+import os
+
+# Test workers share the cores; BLAS threads on top of them only get in each other's way.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    max_examples=40,
+    suppress_health_check=[HealthCheck.too_slow],
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    """The folder of files measured on other labs' benches, which are not ours to ship."""
+    folder = os.environ.get("DMCTL_REAL_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("DMCTL_REAL_DATA does not name the folder of measured files")
+    return Path(folder)
