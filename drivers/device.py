@@ -1,8 +1,18 @@
 """What every device has in common."""
 
+import contextlib
+import math
+from collections.abc import Iterator
 from typing import Self
 
-from dmctl.errors import DeviceError
+from dmctl.errors import DeviceError, DmctlError, InputError
+
+
+def positive(name: str, value: float) -> float:
+    """A setting that must be finite and above zero."""
+    if not 0 < value < math.inf:
+        raise InputError(f"{name} is {value:g}. Give a finite number above zero.")
+    return value
 
 
 class Device:
@@ -32,6 +42,27 @@ class Device:
     def _require_open(self) -> None:
         if self._closed:
             raise DeviceError(f"{self._label} is closed. Open it again.")
+
+    @contextlib.contextmanager
+    def _calling(self, doing: str) -> Iterator[None]:
+        self._require_open()
+        try:
+            yield
+        except DmctlError:
+            raise
+        except Exception as error:
+            raise self._failure(doing, error) from error
+
+    @contextlib.contextmanager
+    def _opening(self) -> Iterator[None]:
+        """For a constructor: if it fails, let go of the device, so that a second try can work."""
+        try:
+            with self._calling("opening"):
+                yield
+        except BaseException:
+            with contextlib.suppress(Exception):
+                self.close()
+            raise
 
     def _failure(self, doing: str, error: Exception) -> DeviceError:
         """Whatever a hook raised, as a member of the one family."""

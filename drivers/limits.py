@@ -9,7 +9,7 @@ from dmctl.arrays import Floats, Ints
 from dmctl.errors import InputError
 
 # 0.8 − 0.3 exceeds 0.5 in floating point, and must not be refused for that.
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,12 +48,12 @@ class Limits:
             ends = command[self.neighbours]
             steps = np.abs(ends[:, 0] - ends[:, 1])
             worst = steps.argmax()
-            if steps[worst] > self.max_neighbour_step + _ROUNDING:
+            if steps[worst] > self.max_neighbour_step + ROUNDING:
                 first, second = self.neighbours[worst]
                 return (
                     f"neighbours {first} and {second} would differ by {steps[worst]:.6g}, "
                     f"over the limit of {self.max_neighbour_step:g}"
                 )
-        if self.max_sum < math.inf and (total := np.abs(command).sum()) > self.max_sum + _ROUNDING:
+        if self.max_sum < math.inf and (total := np.abs(command).sum()) > self.max_sum + ROUNDING:
             return f"the commands would sum to {total:.6g}, over the limit of {self.max_sum:g}"
         return None

@@ -25,7 +25,9 @@ class Mirror(Device, ABC):
     """
 
     one_by_one: bool = False
-    """True if channels change in turn. Each `_write` then differs from the last in one channel."""
+    """True if channels change in turn. From a known shape, a `_write` then changes only one."""
+
+    _written = False
 
     def __init__(
         self,
@@ -48,16 +50,22 @@ class Mirror(Device, ABC):
         self.pitch_mm = pitch_mm
         self.settle_ms = settle_ms
         self.clock = Clock()
-        self._command: Floats | None = None
-        if found_output is not None:
-            inside = np.clip(found_output, self.drive.minimum, self.drive.maximum)
-            self._command = self.drive.command(inside) if np.isfinite(inside).all() else None
-        self._written = False
+        self._command = self._nearest_command(found_output)
+        self._failed_command: Floats | None = None
         self.tighten()
 
     @abstractmethod
     def _write(self, output: Floats) -> None:
         """Hook: send one output per actuator, already checked, or raise. It must not hang."""
+
+    def _read_back(self) -> Floats | None:
+        """Hook: the output that the device says it has now, if it can tell."""
+        return None
+
+    def read_back(self) -> Floats | None:
+        """Ask the device for its output, which it may have measured. None if it cannot tell."""
+        with self._calling("reading back"):
+            return self._read_back()
 
     @property
     def command(self) -> Floats | None:
@@ -135,8 +143,10 @@ class Mirror(Device, ABC):
         if limits.max_move == math.inf and not self.one_by_one:
             return self._send(end)
         start = self._command
-        if start is None:  # rest is the likeliest state, and the only one known to be safe
-            start = self.rest_command
+        if start is None:
+            if min(limits.max_move, limits.max_neighbour_step, limits.max_sum) == math.inf:
+                return self._send(end)  # any way there is allowed
+            start = self._likeliest_command()
             self._send(start)
         for number, stage in enumerate(path.ramp(start, end, limits.max_move)):
             if number:
@@ -149,6 +159,16 @@ class Mirror(Device, ABC):
             start = stage
         return self.drive.output(end)
 
+    def _likeliest_command(self) -> Floats:
+        """Where a way from an unknown shape starts. A failed write is at most one step off."""
+        guesses = (self._nearest_command(self.read_back()), self._failed_command)
+        return next((guess for guess in guesses if guess is not None), self.rest_command)
+
+    def _nearest_command(self, output: Floats | None) -> Floats | None:
+        if output is None or not np.isfinite(output).all():
+            return None
+        return self.drive.command(np.clip(output, self.drive.minimum, self.drive.maximum))
+
     def _send(self, command: Floats) -> Floats:
         output = self.drive.output(command)
         output.flags.writeable = False
@@ -156,7 +176,7 @@ class Mirror(Device, ABC):
         try:
             self._write(output)
         except BaseException as error:
-            self._command = None
+            self._command, self._failed_command = None, command
             if isinstance(error, Exception) and not isinstance(error, DmctlError):
                 raise self._failure("writing", error) from error
             raise

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from dmctl.arrays import Floats
-from dmctl.drivers.limits import Limits
+from dmctl.drivers.limits import ROUNDING, Limits
 
 
 def ramp(start: Floats, end: Floats, max_move: float) -> Iterator[Floats]:
@@ -34,21 +34,18 @@ def _sweeps(start: Floats, end: Floats, limits: Limits) -> Iterator[Floats]:
     This cannot jam. A neighbour that holds an actuator down lies lower and must rise as well,
     since `end` is allowed; so the lowest of those that must rise is always free.
     """
-    state = start.copy()
+    state = start
     pairs = np.vstack([limits.neighbours, limits.neighbours[:, ::-1]])
-    step = limits.max_neighbour_step + 1e-12
+    jammed = False  # by rounding alone
     while (waiting := np.flatnonzero(state != end)).size:
         before = state
         for index in waiting:
-            beside = state[pairs[pairs[:, 0] == index, 1]]
-            if end[index] > state[index]:
-                value = max(state[index], min(end[index], beside.min(initial=np.inf) + step))
-            else:
-                value = min(state[index], max(end[index], beside.max(initial=-np.inf) - step))
-            if value != state[index]:
+            way = np.sign(end[index] - state[index])
+            beside = way * state[pairs[pairs[:, 0] == index, 1]]
+            furthest = beside.min(initial=np.inf) + limits.max_neighbour_step
+            arrives = jammed or way * end[index] <= furthest + ROUNDING / 2
+            if arrives or furthest > way * state[index] + ROUNDING / 2:
                 state = state.copy()
-                state[index] = value
+                state[index] = end[index] if arrives else way * furthest
                 yield state
-        if state is before:  # only rounding is left
-            yield end
-            return
+        jammed = state is before

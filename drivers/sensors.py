@@ -1,9 +1,7 @@
 """The photodiode, camera and shutter interfaces."""
 
-import contextlib
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,18 +9,7 @@ from numpy.typing import ArrayLike
 
 from dmctl.arrays import Floats
 from dmctl.drivers.device import Device
-from dmctl.errors import DeviceError, DmctlError
-
-
-@contextlib.contextmanager
-def _calling(device: Device, doing: str) -> Iterator[None]:
-    device._require_open()
-    try:
-        yield
-    except DmctlError:
-        raise
-    except Exception as error:
-        raise device._failure(doing, error) from error
+from dmctl.errors import DeviceError
 
 
 class Photodiode(Device, ABC):
@@ -32,7 +19,7 @@ class Photodiode(Device, ABC):
 
     def read(self) -> float:
         """A finite reading that began after this call did."""
-        with _calling(self, "reading"):
+        with self._calling("reading"):
             value = float(self._read())
         if not math.isfinite(value):
             raise DeviceError(f"{self._label} read {value}. Check its range and its sensor head.")
@@ -63,7 +50,7 @@ class Camera(Device, ABC):
 
     def grab(self) -> Frame:
         """A frame whose exposure began after this call did."""
-        with _calling(self, "taking a frame"):
+        with self._calling("taking a frame"):
             pixels = np.array(self._grab(), dtype=float)
         if pixels.ndim != 2 or pixels.size == 0:
             raise DeviceError(
@@ -83,7 +70,7 @@ class Shutter(Device, ABC):
 
     def set_open(self, is_open: bool) -> None:
         """Return once the shutter has opened or shut."""
-        with _calling(self, "opening" if is_open else "shutting"):
+        with self._calling("opening" if is_open else "shutting"):
             self._set_open(is_open)
 
     @abstractmethod

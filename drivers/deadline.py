@@ -1,0 +1,69 @@
+"""A deadline for calls into other people's libraries, which cannot be interrupted."""
+
+import contextlib
+import queue
+import threading
+from collections.abc import Callable
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+from dmctl.drivers.device import positive
+from dmctl.errors import DeviceError
+
+T = TypeVar("T")
+
+# Opening may load firmware or wait for a network.
+_OPENING_FACTOR = 5
+
+
+class Worker:
+    """Makes one device's calls, in order, on one thread, as many DLLs require.
+
+    It is a daemon thread, unlike an executor's, so a call that never returns cannot stop an exit.
+    """
+
+    def __init__(self, label: str, timeout_s: float) -> None:
+        self._label = label
+        self._timeout_s = positive("timeout_s", timeout_s)
+        self._calls: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]
+        self._calls = queue.SimpleQueue()
+        self._overdue: Future[Any] | None = None
+        threading.Thread(target=self._serve, name=f"dmctl {label}", daemon=True).start()
+
+    def call(self, function: Callable[[], T], timeout_s: float | None = None) -> T:
+        """The function's result. One that has not begun by the deadline never runs."""
+        timeout_s = timeout_s or self._timeout_s
+        future: Future[T] = Future()
+        self._calls.put((future, function))
+        try:
+            future.exception(min(timeout_s, threading.TIMEOUT_MAX))
+        except TimeoutError:
+            raise DeviceError(
+                f"{self._label} did not answer within {timeout_s:g} s. Check its power and its "
+                "cable. If it is only slow, raise timeout_s; if it stays stuck, restart dmctl."
+            ) from None
+        finally:
+            if not future.done() and not future.cancel():
+                self._overdue = future
+        return future.result()
+
+    def open(self, function: Callable[[], T]) -> T:
+        """`call`, with the longer deadline that opening a device needs."""
+        return self.call(function, _OPENING_FACTOR * self._timeout_s)
+
+    def close(self, release: Callable[[], object] = lambda: None) -> None:
+        """End with `release`, whose errors help nobody. It runs even if a late call delays it."""
+        future: Future[object] = Future()
+        self._calls.put((future, release))
+        self._calls.put(None)
+        if self._overdue is None or self._overdue.done():
+            with contextlib.suppress(TimeoutError):
+                future.exception(min(self._timeout_s, threading.TIMEOUT_MAX))
+
+    def _serve(self) -> None:
+        for future, function in iter(self._calls.get, None):
+            if future.set_running_or_notify_cancel():
+                try:
+                    future.set_result(function())
+                except Exception as error:
+                    future.set_exception(error)
