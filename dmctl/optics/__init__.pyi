@@ -1,1 +1,9 @@
+from .aberration import WavefrontMap as WavefrontMap
+from .correctors import Corrector as Corrector
+from .correctors import Plan as Plan
+from .coupling import mean as mean
+from .coupling import overlap as overlap
+from .coupling import power as power
+from .coupling import recovery as recovery
 from .modes import Mode as Mode
+from .planner import plan as plan
