@@ -1,0 +1,327 @@
+"""The simulated bench. Each keyword argument here is also a key of the bench file."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dmctl.clock import Clock
+from dmctl.drivers import layouts
+from dmctl.drivers.drive import Drive, Law
+from dmctl.errors import InputError
+from dmctl.optics.modes import Mode
+from dmctl.sim import checks, focus
+from dmctl.sim.actuators import Flaws
+from dmctl.sim.cameras import Chip, FocalCamera
+from dmctl.sim.detectors import Dye, Electronics, SimPhotodiode, SimShutter, TwoPhotonFocus
+from dmctl.sim.light import Cached, LightPath
+from dmctl.sim.mirror import SimMirror, under_law
+from dmctl.sim.presets import PRESETS
+from dmctl.sim.surfaces import GaussianSurface, MeasuredSurface, Mount
+from dmctl.sim.wavefront_sensors import Grid, Interferometer, ShackHartmann
+
+
+class SimBench:
+    """A laser, a shutter, mirrors, wavefront sensors, a sample and detectors, in that order.
+
+    `aberration` is the sample's, in radians RMS. `stop` is a radius in beam radii. `laser_drift`
+    is the RMS share by which the power wanders, over about `laser_drift_s` of the clock.
+    """
+
+    def __init__(
+        self,
+        *,
+        wavelength_nm: float = 920.0,
+        aberration: Sequence[Mode] = (),
+        stop: float | None = None,
+        power_w: float = 1e-3,
+        laser_drift: float = 0.0,
+        laser_drift_s: float = 10.0,
+        seed: int = 0,
+        clock: Clock | None = None,
+    ) -> None:
+        checks.length(wavelength_nm=wavelength_nm, laser_drift_s=laser_drift_s)
+        checks.radius(stop=stop)
+        checks.within(0, 1e6, power_w=power_w)
+        checks.within(0, 1, laser_drift=laser_drift)
+        checks.whole(0, math.inf, seed=seed)
+        self.wavelength_nm, self.clock = wavelength_nm, clock or Clock()
+        self._light = LightPath(
+            wavelength_nm, stop, laser_drift, laser_drift_s, seed=seed, clock=self.clock
+        )
+        self.power_w = power_w
+        self.aberration = aberration
+
+    @property
+    def aberration(self) -> Sequence[Mode]:
+        """The sample's aberration. Assign to it to move to another sample."""
+        return self._light.aberration
+
+    @aberration.setter
+    def aberration(self, modes: Sequence[Mode]) -> None:
+        modes = tuple(modes)
+        if not all(isinstance(mode, Mode) for mode in modes):
+            raise InputError("An aberration is a list of modes, such as [Mode(6, 0, 0.3)].")
+        with self._light.changing():
+            self._light.aberration = modes
+
+    def coupled_power(self) -> float:
+        """The truth, for judging a result: the share of the laser that enters the fibre, T²·P."""
+        with self._light.lock:
+            return focus.coupled_power(self._light.pupil)
+
+    def add_mirror(
+        self,
+        preset: str = "square97",
+        *,
+        beam_radius_mm: float | None = None,
+        stop_mm: float | None = None,
+        reflecting_radius_mm: float | None = None,
+        stroke_um: float | None = None,
+        coupling: float | None = None,
+        law: Law | None = None,
+        drive: Drive | None = None,
+        identity: str | None = None,
+        rotation_deg: float = 0.0,
+        flip: bool = False,
+        offset_mm: tuple[float, float] = (0.0, 0.0),
+        dead: Sequence[int] = (),
+        stuck: Sequence[int] = (),
+        stuck_at: float = 0.3,
+        gain_error: float = 0.0,
+        rest_error_rad: float = 0.0,
+        hysteresis: float = 0.0,
+        lag_ms: float = 0.0,
+        dac_bits: int | None = None,
+    ) -> SimMirror:
+        """One of `PRESETS`, whose datasheet fills in whatever is None. The beam fills its aperture.
+
+        `dead` actuators stay at 0 and `stuck` ones at `stuck_at`. `gain_error` is the RMS spread
+        of the strokes, `rest_error_rad` the RMS shape at command 0, `hysteresis` the full loop's
+        width over its height (0.15 for a piezo), and `lag_ms` a time constant.
+        """
+        checks.choice("preset", preset, PRESETS)
+        checks.length(stroke_um=stroke_um)
+        checks.within(0.01, 0.9, coupling=coupling)
+        sheet = PRESETS[preset]
+        sheet = dataclasses.replace(
+            sheet, stroke_um=stroke_um or sheet.stroke_um, coupling=coupling or sheet.coupling
+        )
+        return SimMirror(
+            self._light,
+            GaussianSurface(sheet, Mount(rotation_deg, flip, offset_mm), reflecting_radius_mm),
+            Flaws(dead, stuck, stuck_at, gain_error, rest_error_rad, hysteresis, lag_ms, dac_bits),
+            flat=np.zeros(sheet.actuators),
+            drive=under_law(drive or sheet.drive, law),
+            identity=f"Simulated {preset}" if identity is None else identity,
+            positions=sheet.positions.copy(),
+            pitch_mm=sheet.pitch_mm,
+            beam_radius_mm=beam_radius_mm,
+            stop_mm=stop_mm,
+        )
+
+    def add_twin(
+        self,
+        *,
+        maps_um: ArrayLike,
+        pixel_mm: float,
+        radius_mm: float,
+        flat: ArrayLike | None = None,
+        beam_radius_mm: float | None = None,
+        stop_mm: float | None = None,
+        law: Law | None = None,
+        drive: Drive | None = None,
+        identity: str | None = None,
+        rotation_deg: float = 0.0,
+        flip: bool = False,
+        offset_mm: tuple[float, float] = (0.0, 0.0),
+        dead: Sequence[int] = (),
+        stuck: Sequence[int] = (),
+        stuck_at: float = 0.3,
+        gain_error: float = 0.0,
+        rest_error_rad: float = 0.0,
+        hysteresis: float = 0.0,
+        lag_ms: float = 0.0,
+        dac_bits: int | None = None,
+    ) -> SimMirror:
+        """A mirror whose wavefront is maps · (command − flat), with the options of `add_mirror`.
+
+        The maps are [actuator, row, column]. Light is lost where they hold NaN, and beyond them.
+        """
+        maps = np.asarray(maps_um, dtype=np.float32)
+        surface = MeasuredSurface(maps, pixel_mm, radius_mm, Mount(rotation_deg, flip, offset_mm))
+        flat = np.zeros(len(maps)) if flat is None else np.array(flat, dtype=float)
+        if flat.shape != (len(maps),) or not np.isfinite(flat).all():
+            raise InputError(f"The flat does not suit the maps. Give {len(maps)} finite commands.")
+        return SimMirror(
+            self._light,
+            surface,
+            Flaws(dead, stuck, stuck_at, gain_error, rest_error_rad, hysteresis, lag_ms, dac_bits),
+            flat=flat,
+            drive=under_law(drive or Drive(), law),
+            identity="Simulated twin" if identity is None else identity,
+            positions=layouts.usual(len(maps)),
+            pitch_mm=None,
+            beam_radius_mm=beam_radius_mm,
+            stop_mm=stop_mm,
+        )
+
+    def add_photodiode(
+        self,
+        *,
+        noise: float = 0.001,
+        dark_noise: float = 0.0,
+        background: float = 0.0,
+        saturation: float | None = None,
+        bleaching: float = 0.0,
+        laser_only: bool = False,
+    ) -> SimPhotodiode:
+        """Watts behind a single-mode fibre; or, with `laser_only`, before the shutter.
+
+        `noise` is an RMS share of the reading, and `bleaching` the share of the signal that each
+        reading destroys. The other three are in watts.
+        """
+        light, dye = self._light, Dye(self._light, bleaching)
+
+        def signal() -> float:
+            share = light.laser() if laser_only else dye.expose() * self.coupled_power()
+            return self.power_w * share
+
+        electronics = Electronics(noise, dark_noise, background, saturation)
+        return SimPhotodiode(light, signal, electronics, identity="Simulated photodiode", unit="W")
+
+    def add_two_photon(
+        self,
+        *,
+        sample: Literal["bead", "thick"] = "bead",
+        bead_radius: float = 0.25,
+        noise: float = 0.001,
+        dark_noise: float = 0.0,
+        background: float = 0.0,
+        saturation: float | None = None,
+        bleaching: float = 0.0,
+    ) -> SimPhotodiode:
+        """Two-photon fluorescence, 1 for a perfect focus. `bead_radius` is in focal waists."""
+        checks.choice("sample", sample, ("bead", "thick"))
+        checks.within(0, 2, bead_radius=bead_radius)
+        light, dye = self._light, Dye(self._light, bleaching)
+        volume = Cached(
+            light, lambda: TwoPhotonFocus(light, bead_radius if sample == "bead" else None)
+        )
+        return SimPhotodiode(
+            light,
+            lambda: dye.expose(photons=2) * volume.get().signal(),
+            Electronics(noise, dark_noise, background, saturation),
+            identity="Simulated two-photon detector",
+            unit="a.u.",
+        )
+
+    def add_camera(
+        self,
+        *,
+        sample: Literal["bead", "extended"] = "bead",
+        shape: tuple[int, int] = (64, 64),
+        pixels_per_waist: float = 3.0,
+        bleaching: float = 0.0,
+        exposure: float = 0.7,
+        full_scale: int = 4095,
+        full_well: float | None = 30000.0,
+        read_noise: float = 1.0,
+        background: float = 10.0,
+        stale_frames: int = 0,
+    ) -> FocalCamera:
+        """A camera at the focus, with the axis on pixel (rows // 2, columns // 2).
+
+        `exposure` is the unaberrated peak over `full_scale`. `full_well` is the electrons at full
+        scale, or None for no shot noise. `read_noise` and `background` are counts. Each frame
+        comes `stale_frames` grabs late.
+        """
+        return FocalCamera(
+            self._light,
+            Chip(exposure, full_scale, full_well, read_noise, background, stale_frames),
+            sample=sample,
+            shape=shape,
+            pixels_per_waist=pixels_per_waist,
+            bleaching=bleaching,
+        )
+
+    def add_shack_hartmann(
+        self,
+        *,
+        lenslets: float = 18,
+        grid: Grid = "square",
+        lenslet_um: float = 150.0,
+        pixel_um: float = 12.0,
+        focal_mm: float | None = None,
+        shape: tuple[int, int] | None = None,
+        rotation_deg: float = 0.0,
+        grid_offset_px: tuple[float, float] = (0.0, 0.0),
+        offset_px: tuple[float, float] = (0.0, 0.0),
+        sees_sample: bool = False,
+        exposure: float = 0.7,
+        full_scale: int = 4095,
+        full_well: float | None = 30000.0,
+        read_noise: float = 1.0,
+        background: float = 10.0,
+        stale_frames: int = 0,
+    ) -> ShackHartmann:
+        """A sensor with `lenslets` across the beam's diameter, 2w. Two to a pitch are enough.
+
+        `rotation_deg` and `grid_offset_px` place the array on the chip, and `offset_px` the beam.
+        By default the frame holds the beam that the mirrors added so far let through.
+        """
+        return ShackHartmann(
+            self._light,
+            Chip(exposure, full_scale, full_well, read_noise, background, stale_frames),
+            lenslets=lenslets,
+            grid=grid,
+            lenslet_um=lenslet_um,
+            pixel_um=pixel_um,
+            focal_mm=focal_mm,
+            shape=shape,
+            rotation_deg=rotation_deg,
+            grid_offset_px=grid_offset_px,
+            offset_px=offset_px,
+            sees_sample=sees_sample,
+        )
+
+    def add_interferometer(
+        self,
+        *,
+        carrier: tuple[float, float] = (0.23, 0.17),
+        reference_amplitude: float = 0.7,
+        beam_radius_px: float = 80.0,
+        shape: tuple[int, int] | None = None,
+        offset_px: tuple[float, float] = (0.0, 0.0),
+        piston_noise_rad: float = 0.0,
+        sees_sample: bool = False,
+        exposure: float = 0.7,
+        full_scale: int = 4095,
+        full_well: float | None = 30000.0,
+        read_noise: float = 1.0,
+        background: float = 10.0,
+        stale_frames: int = 0,
+    ) -> Interferometer:
+        """Off-axis fringes of `carrier` cycles per pixel, against a plane wave.
+
+        `reference_amplitude` is that wave's field over the beam's at its centre.
+        `piston_noise_rad` shakes it from frame to frame.
+        """
+        return Interferometer(
+            self._light,
+            Chip(exposure, full_scale, full_well, read_noise, background, stale_frames),
+            carrier=carrier,
+            reference_amplitude=reference_amplitude,
+            beam_radius_px=beam_radius_px,
+            shape=shape,
+            offset_px=offset_px,
+            piston_noise_rad=piston_noise_rad,
+            sees_sample=sees_sample,
+        )
+
+    def add_shutter(self, *, is_open: bool = False) -> SimShutter:
+        """A shutter after the laser. While it is shut, sensors are dark and nothing bleaches."""
+        return SimShutter(self._light, is_open)
