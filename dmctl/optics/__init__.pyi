@@ -5,5 +5,9 @@ from .coupling import mean as mean
 from .coupling import overlap as overlap
 from .coupling import power as power
 from .coupling import recovery as recovery
+from .laguerre import lg_coupling as lg_coupling
+from .laguerre import lg_recovery as lg_recovery
+from .laguerre import lg_spectrum as lg_spectrum
 from .modes import Mode as Mode
 from .planner import plan as plan
+from .quartic import quartic_coefficients as quartic_coefficients

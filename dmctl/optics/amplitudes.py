@@ -63,7 +63,8 @@ def solve_quartic(trials: Trials) -> Floats:
         curvature += trials.ridge * np.eye(means.shape[1])
         bounded = np.linalg.eigvalsh(curvature)[:, 0] > 0
         amplitudes[rows[~bounded]] = 0
-        rows, now, scale, curvature = (each[bounded] for each in (rows, now, scale, curvature))
+        rows, now = rows[bounded], now[bounded]
+        scale, curvature = scale[bounded], curvature[bounded]
         wanted = _solve(curvature, piston[rows, None] * means[rows] - scale * cross[rows])
         amplitudes[rows] = moved = trials.restrict(rows, curvature, wanted)
         rows = rows[np.abs(moved - now).max(axis=1) > 1e-9 * np.abs(moved).max(axis=1)]

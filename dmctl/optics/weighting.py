@@ -74,7 +74,7 @@ class Weighting:
 
 def spokes(count: int) -> Floats:
     """Equally spaced angles, which integrate every harmonic below `count` exactly."""
-    return np.arange(count) * (math.tau / count)
+    return np.linspace(0, math.tau, count, endpoint=False)
 
 
 @lru_cache(maxsize=64)
