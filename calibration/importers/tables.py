@@ -1,0 +1,318 @@
+"""The one reader of delimited text, however a person, a script or a spreadsheet wrote it."""
+
+import csv
+import math
+import re
+from collections import Counter
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+
+from dmctl import files
+from dmctl.arrays import Floats
+from dmctl.errors import InputError
+
+MAX_BYTES = 32 * files.MIB
+MAX_LINES = 200_000
+
+_PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\u200b": ""})
+_COMMENT = re.compile(r"(?:^|\s)(?:#(?!N/A|[A-Z/0]+[!?])|//)|^\s*[%!]")
+_LITERAL = re.compile(
+    r"^[ \t]*(?:\w+ *= *)?(?:[\w.]*array\()?([\[({])\s*([\[({])?\s*(?:[-+.\d]|nan)", re.I | re.M
+)
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ ',.])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
+_MISTYPED = re.compile(r"(?=.{1,40}$)(?=.*\d)[-+]*\w*[.,]+\w*[-+%]?\d*|[-+]\d+\w+")
+_GAPS = {"", "na", "n/a", "#n/a", "null", "none"}
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """The numbers of a text file."""
+
+    values: Floats
+    """[row, column]. An empty cell is NaN."""
+    names: tuple[str, ...]
+    """The header of each column of `values`; empty if the file has no header."""
+    labels: tuple[str, ...]
+    """For each row, the cells of any columns that hold text, such as a name or a time."""
+    lines: tuple[int, ...]
+    """For each row, its line in the file, for messages."""
+
+
+@dataclass(frozen=True)
+class _Row:
+    line: int
+    cells: list[str]
+    values: list[float | None]
+    """None where the cell is text."""
+
+    @property
+    def text_columns(self) -> tuple[int, ...]:
+        return tuple(column for column, value in enumerate(self.values) if value is None)
+
+    @property
+    def numbers(self) -> int:
+        return len(self.cells) - self.values.count(None) - self.cells.count("")
+
+    @property
+    def width(self) -> int:
+        """Without the empty cells that a delimiter at the end of the line leaves."""
+        return next((end for end in range(len(self.cells), 0, -1) if self.cells[end - 1]), 0)
+
+
+def read_table(path: str | Path, *, ragged: bool = False, hexadecimal: bool = False) -> Table:
+    """Read a table of numbers, passing over titles, comments and blank rows.
+
+    With `ragged`, rows may differ in length, and short ones end in NaN.
+    """
+    text = files.read_text(Path(path), MAX_BYTES)
+    try:
+        return parse_table(text, ragged=ragged, hexadecimal=hexadecimal)
+    except InputError as error:
+        raise InputError(f"Cannot read {path}: {error}") from error
+
+
+def parse_table(text: str, *, ragged: bool = False, hexadecimal: bool = False) -> Table:
+    """`read_table` for text in hand. Messages start in lower case, to follow the text's name."""
+    if "\x00" in text:
+        raise InputError("it is not text, nor any other format that dmctl reads. Export it again.")
+    if text.count("\n") > MAX_LINES:
+        raise InputError(f"it has over {MAX_LINES} lines. Save it as .npy or HDF5.")
+    lines, comment = _lines(text.translate(_PLAIN))
+    delimiter = " " if hexadecimal else _delimiter(lines)
+    rows = []
+    for number, line in lines:
+        cells = re.findall(r'[^\s,;"]+', line) if hexadecimal else _split(line, delimiter)
+        if any(cells):
+            rows.append(_Row(number, cells, _values(cells, hexadecimal)))
+    head, body = _head_and_body(rows)
+    header = _header(head, body) or _split(comment, delimiter)
+    _check_decimal_marks(body, delimiter)
+    return _table(body, header, ragged)
+
+
+def _lines(text: str) -> tuple[list[tuple[int, str]], str]:
+    """Numbered lines without comments or brackets, and the last comment above the first line."""
+    kept: list[str] = []
+    comment, started = "", False
+    for line in text.split("\n"):
+        if mark := _COMMENT.search(line):
+            comment = comment if started else line[mark.end() :]
+            line = line[: mark.start()]
+        started = started or bool(line.strip())
+        kept.append(line)
+    text = "\n".join(kept)
+    lines = _unbracketed(text, _LITERAL.search(text))
+    return [(number, line) for number, line in lines if line.strip()], comment
+
+
+def _unbracketed(text: str, literal: re.Match[str] | None) -> Iterator[tuple[int, str]]:
+    """The rows of text that may end in a list as Python, JSON or MATLAB writes one."""
+    start = literal.start() if literal else len(text)
+    yield from enumerate(text[:start].split("\n"), start=1)
+    if not literal:
+        return
+    number = text.count("\n", 0, start) + 1
+    if sum(map(text[start:].count, "[({")) != sum(map(text[start:].count, "])}")):
+        raise InputError(f"the list on line {number} is not closed. Save or copy the file again.")
+    if re.search(r"[\[({]\s*[\[({]\s*[\[({]", text[literal.start(1) :]):
+        raise InputError(f"the list on line {number} has over two axes. Save it as .npy or HDF5.")
+    for inner in re.finditer(r"[\[({]([^][(){}]*)[])}]", text):
+        if inner.start() < start:
+            continue
+        number += text.count("\n", start, inner.start())
+        start = inner.start()
+        # In nested lists brackets make the rows, and a line may break anywhere.
+        body = inner[1].replace("\n", " ") if literal[2] else inner[1]
+        for offset, line in enumerate(body.split("\n")):
+            for row in line.split(";"):
+                yield number + offset, row.replace(",", " ")
+
+
+def _delimiter(lines: list[tuple[int, str]]) -> str:
+    """What most of the numbers are separated by. A space stands for any white space."""
+    votes: Counter[str] = Counter()
+    sample = [line[:4000].strip().rstrip(",; \t") for _, line in lines[:50] + lines[-200:]]
+    for line in sample:
+        bare = re.sub(r'"[^"]*"', "0", line)
+        mark = next((mark for mark in ";\t|," if mark in bare), " ")
+        if mark == "," and "." not in bare and re.search(r"\d,\d\S* +[-+]?\d", bare):
+            mark = " "
+        if mark == "\t" and re.search(r"\d,\t|\.\d+ +[-+]?\d", bare):
+            mark = "," if ",\t" in bare else " "
+        votes[mark] += sum(_number(cell) is not None for cell in re.findall(r"[^\s;|,]+", bare))
+    delimiter = max(votes, key=votes.__getitem__, default=" ")
+    return " " if delimiter == "," and _is_one_column(lines) else delimiter
+
+
+def _is_one_column(lines: list[tuple[int, str]]) -> bool:
+    """Whether lines such as 0,25 each hold one number, rather than two whole ones."""
+    numeric = {n: line.strip() for n, line in lines if re.fullmatch(r"[-+\d,.eE\s]+", line)}
+    cells = numeric.values()
+    if not cells or not all(re.fullmatch(r"[-+]?\d+(,\d+([eE][-+]?\d+)?)?", c) for c in cells):
+        return False
+    if any(re.search(r"^-0,|,0\d|[eE]", cell) for cell in cells):
+        return True
+    if any(line.count(",") == 1 for n, line in lines if n < min(numeric)):
+        return False  # the header names two columns
+    wholes = [cell.partition(",")[0] for cell in cells]
+    if len(cells) > 2 and set(wholes) == {"0"}:
+        return True
+    if len(cells) > 2 and all(int(b) - int(a) == 1 for a, b in pairwise(w[:18] for w in wholes)):
+        return False  # the first column counts the rows
+    number, cell = next((item for item in numeric.items() if "," in item[1]), (0, ""))
+    if cell:
+        raise InputError(
+            f"{cell[:40]!r} on line {number} could be one number or two. Write decimal points, "
+            "or separate columns with semicolons."
+        )
+    return False
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == " ":
+        cells = re.findall(r'"[^"]*"|\S+', line.rstrip(",; \t"))
+    elif '"' in line:
+        try:
+            cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))
+        except csv.Error:
+            cells = [line]
+    else:
+        cells = line.rstrip("" if delimiter == ";" else "; ").split(delimiter)
+    return [cell.strip().strip("\"'").strip() for cell in cells]
+
+
+def _values(cells: list[str], hexadecimal: bool) -> list[float | None]:
+    if hexadecimal:
+        codes = (re.fullmatch(r"(?:0x)?([\da-f]{1,8})h?", cell, re.I) for cell in cells)
+        return [float(int(code[1], 16)) if code else None for code in codes]
+    return [_number(cell) for cell in cells]
+
+
+def _number(cell: str) -> float | None:
+    if "_" in cell:  # Python would read 1_2 as twelve
+        return None
+    try:
+        return float(cell)
+    except ValueError:
+        if cell.lower() in _GAPS:
+            return math.nan
+    if (grouped := _GROUPED.fullmatch(cell)) and not re.fullmatch(r"[-+]?\d+,\d+", cell):
+        cell = cell.replace(grouped[1], "")
+    try:
+        return float(re.sub(r"(?<=\d)[dD](?=[-+]\d)", "e", cell).replace(",", "."))
+    except ValueError:
+        return None
+
+
+def _head_and_body(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
+    """Split titles and headers from the rows of numbers, which all have text in the same cells."""
+    votes: Counter[tuple[int, ...]] = Counter()
+    for row in reversed(rows):
+        votes[row.text_columns] += row.numbers
+    if not +votes:
+        for row in rows:
+            _refuse_text(row, [c for c in row.text_columns if _MISTYPED.fullmatch(row.cells[c])])
+        raise InputError("it holds no numbers. Check that it is the right file.")
+    labels = votes.most_common(1)[0][0]
+    first = next(i for i, row in enumerate(rows) if row.text_columns == labels and row.numbers)
+    if _counts_columns(rows[first]) and len(rows) > first + 1:
+        first += 1
+    head, body = rows[:first], rows[first:]
+    for row in body:
+        _refuse_text(row, [column for column in row.text_columns if column not in labels])
+    if len(body) == 1 and body[0].numbers > 8:
+        _refuse_text(body[0], [c for c in labels if any(body[0].values[:c])])
+    for column in labels:  # no label looks like a number, unless it is a mistyped one
+        if all(_MISTYPED.fullmatch("".join(row.cells[column : column + 1])) for row in body):
+            _refuse_text(body[0], [column])
+    for row in head:  # a first row with a slip in it must not pass for a title
+        if row.width == body[0].width and not _counts_columns(row):
+            slips = [column for column in row.text_columns if column not in labels]
+            mostly_numbers = row.numbers > len(row.text_columns) and 0 not in slips
+            _refuse_text(row, [c for c in slips if mostly_numbers or _is_slip(row.cells[c])])
+    return head, body
+
+
+def _is_slip(cell: str) -> bool:
+    return bool(_MISTYPED.fullmatch(cell)) and sum(map(str.isalpha, cell)) <= 2
+
+
+def _counts_columns(row: _Row) -> bool:
+    """Whether this is the header that pandas writes for unnamed columns: ,0,1,2."""
+    return row.cells[0] == "" and row.cells[1:] == [str(n) for n in range(len(row.cells) - 1)]
+
+
+def _refuse_text(row: _Row, columns: list[int]) -> None:
+    if columns:
+        raise InputError(
+            f"line {row.line} has {row.cells[columns[0]][:40]!r} where a number belongs. "
+            "Correct it, or start the line with # if it is a remark."
+        )
+
+
+def _header(head: list[_Row], body: list[_Row]) -> list[str]:
+    for row in reversed(head):
+        only_units = all(not cell or cell[0] in "[(" for cell in row.cells)
+        if row.width == body[0].width and not only_units:
+            return row.cells
+    return []
+
+
+def _check_decimal_marks(body: list[_Row], delimiter: str) -> None:
+    """Refuse numbers whose commas or points could as well mark thousands."""
+    marked: dict[str, list[tuple[int, str]]] = {",": [], ".": []}
+    if not any("," in cell for row in body for cell in row.cells):
+        return
+    for row in body:
+        for cell, value in zip(row.cells, row.values, strict=True):
+            if value is not None and (marks := re.findall("[.,]", cell)):
+                marked[marks[-1]].append((row.line, cell))
+    commas, points = marked[","], marked["."]
+    if commas and points:
+        (line, cell), (other_line, other) = commas[0], points[0]
+        raise InputError(
+            f"line {line} has {cell!r} but line {other_line} has {other!r}, so the decimal mark "
+            "is not clear. Use one mark throughout, and none for thousands."
+        )
+    if commas and delimiter != ";" and all(_could_be_thousands(cell) for _, cell in commas):
+        line, cell = commas[0]
+        raise InputError(
+            f"{cell!r} on line {line} could be {cell.replace(',', '.')} or "
+            f"{cell.replace(',', '')}. Write decimal points, and no mark for thousands."
+        )
+
+
+def _could_be_thousands(cell: str) -> bool:
+    return bool(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell))
+
+
+def _table(body: list[_Row], header: list[str], ragged: bool) -> Table:
+    widest = max(body, key=lambda row: row.width)
+    width, text_columns = widest.width, body[0].text_columns
+    if len(body) * width > MAX_BYTES:
+        raise InputError(f"line {widest.line} is far longer than the others. Check the file.")
+    values = np.full((len(body), width), np.nan)
+    filled = np.zeros(width, dtype=bool)
+    for index, row in enumerate(body):
+        if len(row.cells) < width and not ragged:
+            raise InputError(
+                f"line {row.line} has {len(row.cells)} values, but line {widest.line} has {width}. "
+                "Complete the row, or copy the file again if it was cut short."
+            )
+        cells = row.cells[:width]
+        values[index, : len(cells)] = row.values[:width]
+        filled[: len(cells)] |= [bool(cell) for cell in cells]
+    filled[list(text_columns)] = False
+    named = len(header) >= width and not any(header[width:])
+    if named and not header[0] and np.array_equal(values[:, 0], np.arange(len(body))):
+        filled[0] = width == 1  # the row numbers that pandas adds
+    return Table(
+        values=values[:, filled],
+        names=tuple(header[column] for column in np.flatnonzero(filled)) if named else (),
+        labels=tuple(" ".join(row.cells[c] for c in text_columns if c < row.width) for row in body),
+        lines=tuple(row.line for row in body),
+    )
