@@ -91,7 +91,11 @@ class Mirao52e(Mirror):
         return troubles
 
     def _release(self) -> None:
-        self._worker.close(lambda: self._is_open and _call("close", self._dll.mro_close))
+        def release() -> None:
+            if self._is_open:
+                _call("close", self._dll.mro_close)
+
+        self._worker.close(release)
 
 
 def read_command_file(path: Path | str, library: Path | None = None) -> Floats:

@@ -84,7 +84,11 @@ class ThorlabsDm(Mirror):
         return volts
 
     def _release(self) -> None:
-        self._worker.close(lambda: self._is_open and self._run(f"{self._api}_close"))
+        def release() -> None:
+            if self._is_open:
+                self._run(f"{self._api}_close")
+
+        self._worker.close(release)
 
     def _open(self, wanted: str | None) -> None:
         found = self._list_mirrors()
