@@ -31,12 +31,12 @@ class Lens:
             return real * phasor(defocus * source**2 - 2 * np.outer(target, source))
 
         self._down = transform(pupil.y, y)
+        self._down *= pupil.pixel**2 / math.pi
         self._across = np.ascontiguousarray(transform(pupil.x, x).transpose(0, 2, 1))
-        self._scale = pupil.pixel**2 / math.pi
 
     def intensity(self, field: Field) -> NDArray[np.float32]:
         """[depth, row, column], where 1 is the peak of the unclipped, unaberrated beam."""
-        return intensity(self._down @ field @ self._across * self._scale)
+        return intensity(self._down @ field @ self._across)
 
 
 def recentred(pupil: Plane, field: Field) -> Field:

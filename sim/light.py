@@ -214,7 +214,7 @@ class Plane:
 
 def centred(count: int) -> Floats:
     """The coordinates of `count` pixels, from their middle."""
-    return np.arange(count) - (count - 1) / 2
+    return np.arange(count, dtype=np.float64) - (count - 1) / 2
 
 
 def phasor(phase: NDArray[np.floating]) -> Field:

@@ -47,7 +47,7 @@ class Preset:
         return heights.astype(np.float32)
 
     def maps(self, reflecting_radius_mm: float | None = None) -> tuple[NDArray[np.float32], float]:
-        """Nominal maps in µm as [actuator, row, column], NaN beyond the edge, and their pixel_mm."""
+        """Nominal maps in µm as [actuator, row, column], NaN beyond the edge; and pixel_mm."""
         checks.length(reflecting_radius_mm=reflecting_radius_mm)
         edge_mm = reflecting_radius_mm or self.reflecting_radius_mm
         pixel_mm = min(self.pitch_mm / 3, min(self.radius_mm, edge_mm) / 24)
@@ -57,7 +57,7 @@ class Preset:
                 f"Maps out to {edge_mm:g} mm would be too large. Give a reflecting radius nearer "
                 f"to the aperture's {self.radius_mm:g} mm."
             )
-        axis_mm = np.arange(-half, half + 1) * pixel_mm
+        axis_mm = np.arange(-half, half + 1, dtype=np.float64) * pixel_mm
         along_x, along_y = (self.profiles(at * self.pitch_mm, axis_mm) for at in self.positions.T)
         maps_um = np.float32(self.stroke_um) * along_y[:, :, None] * along_x[:, None, :]
         maps_um[:, np.hypot(axis_mm, axis_mm[:, None]) > edge_mm * (1 + 1e-9)] = np.nan

@@ -129,19 +129,31 @@ class MeasuredSurface(Surface):
     def sampler(self, x_mm: Floats, y_mm: Floats) -> Sampler:
         from scipy import ndimage
 
+        def coarse(deflection: Floats) -> Singles:
+            return np.asarray((deflection.astype(np.float32) @ self._maps_um)[self._source])
+
         indices = self._indices(x_mm[None], y_mm[:, None])
-        near = np.hypot(*self.mount.to_mirror(x_mm[None], y_mm[:, None])) <= 1.1 * self.edge_mm
-        indices = indices[:, near]
-
-        def wavefront_um(deflection: Floats) -> Singles:
-            coarse = (deflection.astype(np.float32) @ self._maps_um)[self._source]
-            fine = np.zeros(near.shape, np.float32)
-            fine[near] = ndimage.map_coordinates(coarse, indices, order=3, mode="reflect")
-            return fine
-
-        return wavefront_um
+        if self.mount.rotation_deg:
+            return lambda deflection: ndimage.map_coordinates(
+                coarse(deflection), indices, mode="reflect"
+            )
+        # With the axes lined up, the same splines are two small matrices, and ten times quicker.
+        down = _spline_matrix(indices[0, :, 0], self._measured.shape[0])
+        across = _spline_matrix(indices[1, 0], self._measured.shape[1]).T
+        return lambda deflection: down @ coarse(deflection) @ across
 
     def _indices(self, x_mm: Floats, y_mm: Floats) -> Floats:
         x_mm, y_mm = self.mount.to_mirror(x_mm, y_mm)
         row, column = self._centre
         return np.array([y_mm / self._pixel_mm + row, x_mm / self._pixel_mm + column])
+
+
+def _spline_matrix(points: Floats, size: int) -> Singles:
+    """[point, pixel]: what each of `size` pixels in a line gives to a spline at each point."""
+    from scipy import ndimage
+
+    weights = np.column_stack(
+        [ndimage.map_coordinates(pixel, [points], mode="reflect") for pixel in np.eye(size)]
+    )
+    weights[np.abs(weights) < 1e-9] = 0
+    return weights.astype(np.float32)

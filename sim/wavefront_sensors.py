@@ -79,9 +79,12 @@ class ShackHartmann(SimCamera):
         )
         points = x + 1j * y[:, None] - complex(*grid_offset_px)
         points *= np.exp(-1j * math.radians(rotation_deg)) / pitch
-        self._array = phasor(-math.pi * pitch**2 / spread * _squared_distance(points, grid))
-        down, across = (fft.fftfreq(size, 1 / fine) for size in sizes)
-        self._flight = phasor(-math.pi * spread * (across**2 + down[:, None] ** 2))
+        array = phasor(-math.pi * pitch**2 / spread * _squared_distance(points, grid))
+        frequency = np.hypot(fft.fftfreq(sizes[0])[:, None], fft.fftfreq(sizes[1]))
+        # The seams between lenslets scatter a little light so widely that a tilt would alias it.
+        taper = np.interp(frequency, [0.32, 0.42], [1, 0]).astype(np.float32)
+        self._array: Field = fft.ifft2(fft.fft2(array) * taper)
+        self._flight = phasor(-math.pi * spread * (fine * frequency) ** 2)
         self._plane_wave = self._spots(np.ones_like(self._array))
         self._peak = float(self._plane_wave.max())
 
@@ -156,7 +159,13 @@ def _frame_around(
 ) -> tuple[int, int]:
     """Rows and columns that hold the bright part of a beam whose radius is w pixels."""
     reach = min(light.lit_radius, _FRAMED_RADIUS) * w + margin
-    return 2 * math.ceil(reach + abs(offset[1])), 2 * math.ceil(reach + abs(offset[0]))
+    columns, rows = (2 * math.ceil(reach + abs(shift)) for shift in offset)
+    if max(rows, columns) > MAX_SIDE:
+        raise InputError(
+            f"The beam needs a frame of {rows} × {columns} pixels, and {MAX_SIDE} a side is the "
+            "most. Make the beam smaller on the sensor, or give a shape that crops it."
+        )
+    return rows, columns
 
 
 def _squared_distance(points: np.ndarray, grid: Grid) -> Floats:
