@@ -1,2 +1,5 @@
+from .control.controller import Controller as Controller
 from .errors import DmctlError as DmctlError
 from .optics.modes import Mode as Mode
+from .service.client import Client as Client
+from .service.daemon import Daemon as Daemon

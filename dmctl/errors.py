@@ -12,7 +12,7 @@ class DmctlError(Exception):
 
     kind = "internal"
 
-    def __init__(self, message: str, **data: Any) -> None:
+    def __init__(self, message: str, /, **data: Any) -> None:
         super().__init__(message)
         self.data = data
 
@@ -86,3 +86,24 @@ def unknown(what: str, name: object, known: Iterable[str]) -> str:
     nearest = difflib.get_close_matches(shown, choices, n=1)
     hint = f" Did you mean {nearest[0]!r}?" if nearest else ""
     return f"Unknown {what} {shown!r}.{hint} Known: {', '.join(choices[:40]) or 'none'}."
+
+
+def as_dmctl_error(error: Exception) -> DmctlError:
+    """Any failure as a member of the family. The optics refuse bad input with ValueError."""
+    if isinstance(error, DmctlError):
+        return error
+    if isinstance(error, ValueError):
+        return InputError(str(error))
+    return DmctlError(
+        f"dmctl itself failed: {type(error).__name__}: {error}. Please report this, with the log."
+    )
+
+
+def error_of(kind: str, message: str, /, **data: Any) -> DmctlError:
+    """The error that a reply stands for."""
+    family = [DmctlError]
+    for member in family:
+        if member.kind == kind:
+            return member(message, **data)
+        family.extend(member.__subclasses__())
+    return DmctlError(message, **data)

@@ -1,0 +1,225 @@
+"""Check named values against a function's signature, so that the signature is the only schema.
+
+Requests, bench files and drivers' settings all come through here, under the same rules:
+
+- numbers are finite, and never come from strings or booleans ("1,30" must not become 130);
+- a bare value serves as a list of one, because MATLAB cannot tell them apart;
+- a dataclass is given as a table of its fields, and an unknown key names the nearest known one;
+- `Annotated` takes bounds from `annotated_types`, and plain functions that raise ValueError.
+"""
+
+import dataclasses
+import functools
+import inspect
+import operator
+import types
+import typing
+from collections import abc
+from collections.abc import Callable, Mapping
+from typing import Annotated, Any, TypeVar
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    PlainValidator,
+    Strict,
+    ValidationError,
+    create_model,
+)
+from pydantic_core import ErrorDetails
+
+from dmctl.errors import InputError, unknown
+from dmctl.optics.modes import MAX_ORDER, MAX_RATIO, MIN_RATIO, Mode, Scheme
+
+T = TypeVar("T")
+_SCHEMES: tuple[Scheme, ...] = typing.get_args(Scheme)
+_MAX_PROBLEMS = 3
+
+
+class Signature:
+    """The named parameters of a function or class, as a pydantic model."""
+
+    def __init__(
+        self, target: Callable[..., Any], noun: str, without: tuple[str, ...] = ()
+    ) -> None:
+        function = target.__init__ if isinstance(target, type) else target  # type: ignore[misc]
+        hints = typing.get_type_hints(function, include_extras=True)
+        parameters = inspect.signature(target).parameters.values()
+        fields: dict[str, Any] = {
+            each.name: (_strict(hints.get(each.name, Any), noun), _default(target, each))
+            for each in parameters
+            if each.name not in ("self", *without)
+            and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+        }
+        takes_any = any(each.kind is each.VAR_KEYWORD for each in parameters)
+        config = ConfigDict(
+            extra="allow" if takes_any else "forbid",
+            allow_inf_nan=False,
+            arbitrary_types_allowed=True,
+            protected_namespaces=(),
+        )
+        self.noun = noun
+        self.names = tuple(fields)
+        self.model: type[BaseModel] = create_model(target.__name__, __config__=config, **fields)
+        self._validate = self.model.__pydantic_validator__.validate_python
+
+    def check(self, values: Any, also_known: tuple[str, ...] = ()) -> dict[str, Any]:
+        """The values as their declared types, with defaults filled in."""
+        try:
+            checked = self._validate(values)
+        except ValidationError as error:
+            problems = error.errors(include_url=False)
+            problems.sort(key=lambda problem: problem["type"] != "extra_forbidden")
+            words = (self._in_words(each, also_known) for each in problems[:_MAX_PROBLEMS])
+            raise InputError(" ".join(words)) from None
+        extra = checked.__pydantic_extra__
+        return dict(checked.__dict__, **extra) if extra else dict(checked.__dict__)
+
+    def _in_words(self, problem: ErrorDetails, also_known: tuple[str, ...]) -> str:
+        first, *rest = problem["loc"] or ("",)
+        if problem["type"] == "extra_forbidden" and not rest:
+            return unknown(self.noun, first, self.names + also_known)
+        where = str(first) + "".join(f"[{part}]" for part in rest if _is_key(part))
+        if problem["type"] == "missing":
+            return f"The {self.noun} {where!r} is missing. Add it."
+        if problem["type"] == "model_type":
+            return f"Expected named values ({', '.join(self.names)})."
+        if problem["type"] == "value_error":
+            return f"{where}: {problem['ctx']['error']}"
+        given = problem["input"]
+        if isinstance(given, list | dict):
+            return f"{where}: {problem['msg']}."
+        return f"{where}: {problem['msg']}, not {'null' if given is None else repr(given)[:40]}."
+
+
+_signatures = functools.cache(Signature)
+
+
+def signature(target: Callable[..., Any], noun: str = "key") -> Signature:
+    """Built once, since building a model takes a millisecond."""
+    return _signatures(target, noun)
+
+
+def build(kind: Callable[..., T], values: Any, noun: str = "key") -> T:
+    """Call a class with checked values."""
+    if dataclasses.is_dataclass(values):
+        values = {field.name: getattr(values, field.name) for field in dataclasses.fields(values)}
+    return kind(**signature(kind, noun).check(values))
+
+
+def parse_mode(value: Any) -> Mode:
+    """A mode from its JSON form, where one index may stand for n and m."""
+    if type(value) is dict and "amplitude" in value:
+        try:
+            return Mode(**value)
+        except TypeError:
+            pass
+    if isinstance(value, Mode):
+        return value
+    example = 'Write a mode as {"n": 4, "m": 0, "amplitude": 0.3, "ratio": 0.8}.'
+    if not isinstance(value, Mapping):
+        raise ValueError(example)
+    for key in value:
+        if key in ("unit", "norm"):
+            raise ValueError(f"Put {key!r} beside the list of modes, not inside a mode.")
+        if key not in _ModeForm.model_fields:
+            raise ValueError(unknown("key", key, _ModeForm.model_fields))
+    if "amplitude" not in value:
+        raise ValueError(f"The amplitude is missing. {example}")
+    naming = value.keys() - {"amplitude", "ratio"}
+    size = value["amplitude"], value.get("ratio", 1.0)
+    if naming == {"n", "m"}:
+        return Mode(value["n"], value["m"], *size)
+    for scheme in _SCHEMES:
+        if naming == {scheme}:
+            return Mode.from_index(scheme, value[scheme], *size)
+    raise ValueError(f"Name a mode by n and m, or by one of noll, ansi and fringe. {example}")
+
+
+class _ModeForm(BaseModel):
+    """A Zernike mode, named by n and m or by one index, drawn at R = ratio × w."""
+
+    model_config = ConfigDict(title="Mode", extra="forbid", defer_build=True)
+    n: int | None = Field(None, ge=0, le=MAX_ORDER)
+    m: int | None = None
+    noll: int | None = None
+    ansi: int | None = None
+    fringe: int | None = None
+    amplitude: float
+    ratio: float = Field(1.0, ge=MIN_RATIO, le=MAX_RATIO)
+
+
+def _strict(hint: Any, noun: str) -> Any:
+    """A type hint, rewritten to follow this module's rules."""
+    origin, inner = typing.get_origin(hint), typing.get_args(hint)
+    if hint in (float, bool, str):
+        return Annotated[hint, Strict()]
+    if hint is int:
+        return Annotated[int, Strict(), BeforeValidator(_whole)]
+    if hint is Mode:
+        return Annotated[Any, PlainValidator(parse_mode, json_schema_input_type=_ModeForm)]
+    if isinstance(hint, type) and dataclasses.is_dataclass(hint):
+        parse = functools.partial(_build_nested, hint, noun)
+        form = signature(hint, noun).model
+        return Annotated[Any, PlainValidator(parse, json_schema_input_type=form)]
+    if origin is Annotated:
+        marks = [AfterValidator(mark) if inspect.isfunction(mark) else mark for mark in inner[1:]]
+        base = _strict(inner[0], noun)
+        kind, *rules = typing.get_args(base) if typing.get_origin(base) is Annotated else (base,)
+        # Bounds go next to the type itself, where pydantic checks them first and documents them.
+        return Annotated[kind, *marks, *rules]
+    if origin in (typing.Union, types.UnionType):
+        return functools.reduce(operator.or_, (_strict(each, noun) for each in inner))
+    if origin in (list, abc.Sequence, abc.Iterable, abc.Collection):
+        item = (
+            typing.get_args(inner[0])[0] if typing.get_origin(inner[0]) is Annotated else inner[0]
+        )
+        nested = typing.get_origin(item) in (tuple, list, abc.Sequence)
+        items = types.GenericAlias(list, _strict(inner[0], noun))
+        return Annotated[items, Field(fail_fast=True), BeforeValidator(_rows if nested else _list)]
+    if origin is tuple:
+        return types.GenericAlias(tuple, tuple(_strict(each, noun) for each in inner))
+    if origin in (dict, abc.Mapping):
+        return types.GenericAlias(dict, (inner[0], _strict(inner[1], noun)))
+    return hint
+
+
+def _default(target: Any, parameter: inspect.Parameter) -> Any:
+    if dataclasses.is_dataclass(target):
+        factory = {f.name: f.default_factory for f in dataclasses.fields(target)}[parameter.name]
+        if factory is not dataclasses.MISSING:
+            return Field(default_factory=factory)
+    return ... if parameter.default is parameter.empty else parameter.default
+
+
+def _build_nested(kind: type, noun: str, /, value: Any) -> Any:
+    return build(kind, value, noun)
+
+
+def _whole(value: Any) -> Any:
+    """LabVIEW writes 4 as 4.0, and numpy has integers of its own."""
+    whole = isinstance(value, np.integer) or (type(value) is float and value.is_integer())
+    return int(value) if whole else value
+
+
+def _list(value: Any) -> Any:
+    if type(value) is list or value is None:
+        return value
+    if isinstance(value, np.ndarray):
+        return np.atleast_1d(value).tolist()
+    return list(value) if isinstance(value, tuple | range | abc.Iterator) else [value]
+
+
+def _rows(value: Any) -> Any:
+    """[4, 0] serves as [[4, 0]]."""
+    rows = _list(value)
+    return [rows] if rows and isinstance(rows[0], int | float) else rows
+
+
+def _is_key(part: int | str) -> bool:
+    """False for the names that pydantic gives to the members of a union."""
+    return isinstance(part, int) or (part.isidentifier() and part not in ("str", "float", "int"))

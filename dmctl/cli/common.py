@@ -1,0 +1,108 @@
+"""Options, parsing and printing that several commands share."""
+
+import contextlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dmctl.errors import InputError
+from dmctl.optics.modes import Mode, Norm, Unit
+
+if TYPE_CHECKING:
+    from dmctl.control.verbs import Verbs
+    from dmctl.control.verbs.jobs import Started
+    from dmctl.service.client import Client
+
+Connect = Annotated[
+    str | None,
+    typer.Option(
+        metavar="ADDRESS",
+        envvar="DMCTL_CONNECT",
+        help="The daemon. [default: tcp://127.0.0.1:5555]",
+    ),
+]
+Keys = Annotated[
+    Path | None,
+    typer.Option(metavar="DIR", envvar="DMCTL_KEYS", help="The keys, if the daemon uses any."),
+]
+Config = Annotated[Path | None, typer.Option(metavar="FILE", help="The bench file.")]
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+MirrorName = Annotated[str | None, typer.Option(metavar="NAME", help="Needed if there are two.")]
+UnitOption = Annotated[Unit, typer.Option(help="Of the amplitudes, which are wavefront.")]
+NormOption = Annotated[
+    Norm, typer.Option(help="Whether an amplitude is the RMS or the edge value.")
+]
+
+
+def client_for(connect: str | None, keys: Path | None) -> "Client":
+    from dmctl.service.client import DEFAULT_ADDRESS, Client
+
+    return Client(connect or DEFAULT_ADDRESS, keys=keys)
+
+
+@contextlib.contextmanager
+def bench_for(connect: str | None, keys: Path | None, config: Path | None) -> Iterator["Verbs"]:
+    """The daemon; or, given a bench file instead, that bench, for this one command."""
+    if config is None:
+        with client_for(connect, keys) as client:
+            yield client
+        return
+    if connect is not None:
+        raise InputError("--config opens the bench here, and --connect uses a daemon. Give one.")
+
+    from dmctl.control.controller import Controller
+
+    with Controller.open(config) as controller:
+        yield controller
+
+
+def parse_mode(text: str) -> Mode:
+    """`4,0=0.3`, `4,0=0.3@0.8` with a ratio, or `noll:11=0.3`."""
+    name, _, size = text.replace("−", "-").partition("=")
+    amplitude, at, ratio = size.partition("@")
+    scheme, colon, index = name.strip().lower().partition(":")
+    try:
+        numbers = float(amplitude), float(ratio) if at else 1.0
+        orders = [int(each) for each in (index if colon else name).split(",")]
+    except ValueError:
+        orders = []
+    if len(orders) != (1 if colon else 2):
+        raise InputError(
+            f"{text!r} is not a mode. Write N,M=AMPLITUDE with a decimal point, such as 4,0=0.3; "
+            "add @0.8 for a ratio, or name it as noll:11=0.3."
+        )
+    if colon:
+        return Mode.from_index(scheme, orders[0], *numbers)  # type: ignore[arg-type]
+    return Mode(orders[0], orders[1], *numbers)
+
+
+def print_json(result: object) -> None:
+    import json
+
+    from pydantic_core import to_jsonable_python
+
+    plain = to_jsonable_python(result, inf_nan_mode="null", fallback=lambda array: array.tolist())
+    print(json.dumps(plain, indent=2))
+
+
+def follow(bench: "Verbs", started: "Started", title: str) -> dict[str, Any]:
+    """Wait for a job behind a progress bar, and return its result. Ctrl-C cancels it."""
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
+
+    console = Console(stderr=True)
+    columns = (
+        title,
+        BarColumn(),
+        TaskProgressColumn(),
+        TextColumn("{task.description}", markup=False),
+    )
+    with Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        task = bar.add_task("", total=1)
+        return bench.wait(
+            started, lambda job: bar.update(task, completed=job.progress, description=job.note)
+        )

@@ -1,0 +1,38 @@
+"""The bench as a Python object."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from dmctl.clock import Clock
+from dmctl.control.bench import Bench, load_bench
+from dmctl.control.rig import Rig
+from dmctl.control.verbs import Verbs
+from dmctl.control.verbs.base import Verb
+from dmctl.errors import DmctlError, InputError
+
+
+class Controller(Verbs):
+    """Owns a bench's devices in this process. `Client` has the same verbs, through a daemon.
+
+    It may be shared between threads. Closing it rests the mirrors.
+    """
+
+    def __init__(self, bench: Bench, clock: Clock | None = None) -> None:
+        self._rig = Rig(bench, clock or Clock())
+
+    @classmethod
+    def open(cls, bench_file: str | Path | None = None, *, clock: Clock | None = None) -> Self:
+        """Open a bench file's devices; with no file, the built-in simulated bench."""
+        return cls(load_bench(bench_file), clock)
+
+    def close(self) -> None:
+        """Rest the mirrors, keeping their layers for the next start."""
+        self._rig.close()
+
+    def _perform(self, verb: Verb, arguments: dict[str, Any]) -> Any:
+        try:
+            return verb.body(self, **verb.signature.check(arguments))
+        except DmctlError:
+            raise
+        except ValueError as error:  # from the optics, which know nothing of our errors
+            raise InputError(str(error)) from error

@@ -1,0 +1,156 @@
+"""Long work, which owns the bench until it ends and can be cancelled between its steps."""
+
+import contextlib
+import logging
+import secrets
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+from pydantic_core import to_jsonable_python
+
+from dmctl.arrays import Floats
+from dmctl.control.layers import Layers
+from dmctl.errors import CancelledError, DeviceError, DmctlError, as_dmctl_error
+
+if TYPE_CHECKING:
+    from dmctl.control.mirror import BenchMirror
+    from dmctl.control.rig import Rig
+
+JobState = Literal["running", "done", "failed", "cancelled"]
+_log = logging.getLogger(__name__)
+
+
+class Job:
+    """What the work is handed. However it ends, no probe stays on a mirror.
+
+    `cancel` ends the job itself, without waiting for a slow sensor. The work may so outlive its
+    job by one step; it then gets a CancelledError from whichever of these methods it calls next.
+    """
+
+    def __init__(self, kind: str, rig: "Rig", on_end: Callable[[], None]) -> None:
+        self.id = secrets.token_hex(4)
+        self.kind = kind
+        self.state: JobState = "running"
+        self.progress = 0.0
+        self.note = ""
+        self.result: dict[str, Any] | None = None
+        self.error: DmctlError | None = None
+        self.mailbox: Any = None
+        """For verbs that talk to the work while it runs."""
+        self.stopping = threading.Event()
+        self.ended = threading.Event()
+        self._rig = rig
+        self._on_end = on_end
+        self._ending = threading.RLock()
+        self._committed = False
+
+    def check(self) -> None:
+        if self.stopping.is_set():
+            raise CancelledError("The job was cancelled.")
+
+    def report(self, progress: float, note: str = "") -> None:
+        """Say how far the work is, from 0 to 1."""
+        if not self._committed:
+            self.check()
+        self.progress, self.note = min(max(float(progress), 0.0), 1.0), note
+        self._announce()
+
+    def show(
+        self, wanted: Mapping["BenchMirror", Floats], *, compensate: bool = True
+    ) -> dict["BenchMirror", Floats]:
+        """Probe with the allowed commands nearest to these, and return them once settled."""
+        commands = {mirror: mirror.allowed(command) for mirror, command in wanted.items()}
+        for mirror, command in commands.items():
+            with mirror.lock:
+                self.check()
+                mirror.probe(command, compensate=compensate)
+        for mirror in commands:
+            mirror.settle()
+        self.check()
+        return commands
+
+    @contextlib.contextmanager
+    def committing(self) -> Iterator[None]:
+        """Make lasting changes in here, as the last step. A cancel is either before it or late."""
+        with self._ending, self._rig.locking(self._rig.mirrors.values()):
+            self.check()
+            self._committed = True
+            yield
+
+    def commit(self, layers: Mapping["BenchMirror", Layers]) -> None:
+        """Keep these layers, as the last step."""
+        with self.committing():
+            self._rig.make({mirror: mirror.prepare(each) for mirror, each in layers.items()})
+
+    def run(self, work: Callable[["Job"], object]) -> None:
+        """The body of the job's thread. The work returns a dataclass, which is the result."""
+        try:
+            result = to_jsonable_python(work(self), fallback=lambda array: array.tolist())
+        except CancelledError:
+            self._end("cancelled")
+        except Exception as error:
+            if not isinstance(error, DmctlError | ValueError):
+                _log.exception("The %s job failed", self.kind)
+            self._end("failed", error=as_dmctl_error(error))
+        else:
+            self._end("done", result)
+
+    def cancel(self) -> None:
+        """Return once the job has ended and the mirrors have their final shape."""
+        self.stopping.set()
+        with self._ending:
+            if not self._committed:
+                self._end("cancelled")
+        self.ended.wait()
+
+    def _end(
+        self,
+        state: JobState,
+        result: dict[str, Any] | None = None,
+        error: DmctlError | None = None,
+    ) -> None:
+        with self._ending:
+            if self.ended.is_set():
+                return
+            self.stopping.set()
+            try:
+                if (failure := self._clear_up()) and state != "failed":
+                    state, error = "failed", failure
+            finally:
+                self.result, self.error = result, error
+                self.progress = 1.0 if state == "done" else self.progress
+                self._on_end()
+                self.state = state
+                self.ended.set()
+        self._announce()
+
+    def _clear_up(self) -> DmctlError | None:
+        failure: DmctlError | None = None
+        try:
+            self._rig.shutter.shut()
+        except DeviceError as error:
+            failure = error
+        for mirror in self._rig.mirrors.values():
+            try:
+                with mirror.lock:
+                    if mirror.probing:
+                        mirror.restore()
+            except CancelledError:
+                pass  # `rest` is waiting for the lock, and takes the probe away itself
+            except DeviceError as error:
+                failure = error
+        for mirror in self._rig.mirrors.values():
+            if not mirror.resting:
+                mirror.settle()
+        return failure
+
+    def _announce(self) -> None:
+        self._rig.events.emit(
+            "job",
+            job=self.id,
+            kind=self.kind,
+            state=self.state,
+            progress=self.progress,
+            note=self.note,
+        )

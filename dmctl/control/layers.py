@@ -1,0 +1,64 @@
+"""Named parts of a mirror's shape, which add up."""
+
+from collections.abc import Mapping, Sequence
+from typing import Literal, NamedTuple
+
+import numpy as np
+
+from dmctl.arrays import Floats
+from dmctl.optics.modes import MAX_AMPLITUDE, Mode, Norm, Unit, rms_radians_per
+
+Edge = Literal["zero", "free"]
+OnLimit = Literal["fit", "refuse"]
+
+MAX_LAYERS = 32
+MAX_MODES = 500
+
+
+class Recipe(NamedTuple):
+    """Modes without their amplitudes: all that decides the matrix from amplitudes to commands."""
+
+    shapes: tuple[tuple[int, int, float], ...]
+    """(n, m, ratio) of each mode."""
+    unit: Unit = "rad"
+    norm: Norm = "rms"
+    edge: Edge = "zero"
+
+    def scales(self, wavelength_nm: float) -> Floats:
+        """Radians RMS per unit of each amplitude."""
+        return np.array(
+            [rms_radians_per(n, m, self.unit, self.norm, wavelength_nm) for n, m, _ in self.shapes]
+        )
+
+
+def split(
+    modes: Sequence[Mode], unit: Unit = "rad", norm: Norm = "rms", edge: Edge = "zero"
+) -> tuple[Recipe, Floats]:
+    """Modes as a recipe and amplitudes."""
+    shapes = tuple([(mode.n, mode.m, mode.ratio) for mode in modes])
+    return Recipe(shapes, unit, norm, edge), np.array([mode.amplitude for mode in modes])
+
+
+class Layer(NamedTuple):
+    """What is added to the flat, before any limit, and the modes that it was solved for, if any.
+
+    Limits act on the sum alone, so removing a layer gives back exactly the shape without it.
+    """
+
+    offset: Floats
+    recipe: Recipe | None = None
+    amplitudes: Floats | None = None
+
+    def modes(self, wavelength_nm: float) -> list[Mode]:
+        """In radians RMS."""
+        if self.recipe is None or self.amplitudes is None:
+            return []
+        radians = self.amplitudes * self.recipe.scales(wavelength_nm)
+        bounded = np.clip(radians, -MAX_AMPLITUDE, MAX_AMPLITUDE).tolist()
+        return [
+            Mode(n, m, amplitude, ratio)
+            for (n, m, ratio), amplitude in zip(self.recipe.shapes, bounded, strict=True)
+        ]
+
+
+Layers = Mapping[str, Layer]

@@ -1,0 +1,281 @@
+"""A mirror on the bench: its driver, calibration, layers and fault."""
+
+import hashlib
+import math
+import threading
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Literal, NamedTuple
+
+import numpy as np
+
+from dmctl.arrays import Floats
+from dmctl.calibration.calibration import Calibration
+from dmctl.clock import Clock
+from dmctl.control.bench import BeamSettings, MirrorSettings
+from dmctl.control.events import Events
+from dmctl.control.layers import MAX_LAYERS, Layer, Layers, OnLimit, Recipe
+from dmctl.control.matching import check_calibration, limits_of, positions_of
+from dmctl.control.nearest import nearest_allowed
+from dmctl.control.pupil import Beam, Pupil
+from dmctl.control.solver import Solver
+from dmctl.drivers.mirror import Mirror
+from dmctl.errors import CalibrationError, CancelledError, DeviceError, InputError, LimitError
+
+if TYPE_CHECKING:
+    from dmctl.calibration.hysteresis import Compensator
+
+State = Literal["active", "rest", "fault"]
+
+
+class Move(NamedTuple):
+    """Layers, and the allowed command that shows them. Nothing has moved yet."""
+
+    layers: Layers
+    command: Floats
+    limited: bool
+
+
+class Solved(NamedTuple):
+    move: Move
+    fit_error: float
+
+
+class BenchMirror:
+    """Shows its flat plus the sum of its layers, or rests, or shows a job's probe for a while.
+
+    Hold `lock` from reading `layers` until the move made from them, so that `rest` cannot fall
+    between the two. Moves return at once; `settle` waits.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        settings: MirrorSettings,
+        open_driver: Callable[[], Mirror],
+        calibration: Calibration | None,
+        *,
+        wavelength_nm: float,
+        clock: Clock,
+        events: Events,
+    ) -> None:
+        self.name = name
+        self.settings = settings
+        self.beam = settings.beam
+        self.wavelength_nm = wavelength_nm
+        self.lock = threading.RLock()
+        self.abort = threading.Event()
+        """Set while `rest` waits for the lock."""
+        self.layers: Layers = {}
+        """Replaced as a whole and never changed, so it can be read without the lock."""
+        self.resting = True
+        self.probing = False
+        self.fault: str | None = None
+        self.settled_at = -math.inf
+        self.calibration: Calibration | None = None
+        self._solver: Solver | None = None
+        self._compensator: Compensator | None = None
+        self._open_driver = open_driver
+        self._clock = clock
+        self._events = events
+        self.driver = open_driver()
+        try:
+            self._set_up(self.driver, calibration)
+        except BaseException:
+            self.driver.close()
+            raise
+
+    @property
+    def state(self) -> State:
+        if self.fault is not None:
+            return "fault"
+        return "rest" if self.resting and not self.probing else "active"
+
+    @property
+    def solver(self) -> Solver:
+        if self._solver is None:
+            raise CalibrationError(
+                f"Mirror {self.name} has no calibration, so only set_actuators, rest and calibrate "
+                "work. Run `dmctl calibrate`, or `dmctl import` and name its file in the bench."
+            )
+        return self._solver
+
+    @property
+    def pupil(self) -> Pupil:
+        return self.solver.pupil
+
+    @property
+    def fingerprint(self) -> str:
+        """Stored beside layers, which mean nothing under another calibration or drive."""
+        driver, drive = self.driver, self.driver.drive
+        source = self.calibration.fingerprint if self.calibration else driver.identity
+        text = f"{source} {driver.actuators} {drive.minimum:g} {drive.maximum:g} {drive.law}"
+        return hashlib.sha256(text.encode()).hexdigest()[:16]
+
+    def wanted(self, layers: Layers) -> Floats:
+        """The flat plus these layers, before any limit."""
+        command = self.flat
+        for layer in layers.values():
+            command = command + layer.offset
+        return command
+
+    def allowed(self, wanted: Floats) -> Floats:
+        """The command within the limits whose shape is nearest; `wanted` itself if it is within."""
+        if not np.isfinite(wanted).all():
+            raise InputError(f"That shape is not finite on {self.name}. Check its amplitudes.")
+        if self._solver is None or self.calibration is None:
+            return nearest_allowed(wanted, self.driver.limits)
+        held = self.calibration.dead + self.calibration.stuck
+        return nearest_allowed(wanted, self.driver.limits, self._solver.hessian, held)
+
+    def replacing(self, name: str, layer: Layer | None) -> Layers:
+        """The present layers with one replaced, or removed."""
+        layers = dict(self.layers)
+        if layer is None:
+            layers.pop(name, None)
+        else:
+            layers[name] = layer
+        if len(layers) > MAX_LAYERS:
+            raise InputError(f"A mirror holds {MAX_LAYERS} layers at most. Remove one first.")
+        return layers
+
+    def prepare(self, layers: Layers, on_limit: OnLimit = "fit") -> Move:
+        wanted = self.wanted(layers)
+        violation = self.driver.limits.violation(wanted)
+        if violation is None:
+            return Move(layers, wanted, False)
+        if on_limit == "refuse":
+            raise LimitError(
+                f"Refused on {self.name}: {violation}. Ask for less, or set on_limit to fit."
+            )
+        return Move(layers, self.allowed(wanted), True)
+
+    def solve(self, layer: str, recipe: Recipe, amplitudes: Floats, on_limit: OnLimit) -> Solved:
+        """The move that replaces one layer by these modes, or removes it if there are none."""
+        solver = self.solver
+        if not recipe.shapes:
+            return Solved(self.prepare(self.replacing(layer, None), on_limit), 0.0)
+        basis = solver.basis(recipe)
+        offset = basis.commands.dot(amplitudes)
+        move = self.prepare(self.replacing(layer, Layer(offset, recipe, amplitudes)), on_limit)
+        made = offset + move.command - self.wanted(move.layers) if move.limited else None
+        return Solved(move, basis.fit_error(amplitudes, made))
+
+    def make(self, move: Move) -> None:
+        self._show(move.command, compensate=True)
+        self.layers, self.resting, self.probing = move.layers, False, False
+
+    def probe(self, command: Floats, *, compensate: bool = True) -> None:
+        """Show an allowed command without keeping it. `restore` takes it away."""
+        self.probing = True
+        self._show(command, compensate)
+
+    def restore(self) -> None:
+        if self.resting:
+            self.rest()
+        else:
+            self.make(self.prepare(self.layers))
+
+    def rest(self) -> None:
+        """Clear the layers and rest the device. This is tried even on a mirror that has failed."""
+        self.layers, self.resting, self.probing = {}, True, False
+        self._drive(None)
+
+    def settle(self) -> None:
+        """Wait until the last move has settled."""
+        while (left := self.settled_at - self._clock.now()) > 0 and not self.abort.is_set():
+            self._clock.sleep(min(left, 0.05))
+
+    def require_working(self) -> None:
+        if self.fault is not None:
+            raise DeviceError(
+                f"Mirror {self.name} has failed: {self.fault} When that is put right, "
+                "call reconnect.",
+                mirror=self.name,
+            )
+
+    def install(self, calibration: Calibration) -> None:
+        """Take up a new calibration and go to its flat. Layers belong to the old one."""
+        self._set_up(self.driver, calibration)
+        self.make(self.prepare({}))
+
+    def set_beam(self, beam: BeamSettings) -> None:
+        """Take up a new beam, and draw the layers' modes again on it."""
+        solver = self._solver_for(self.pupil.calibration, beam)
+        layers = {
+            name: layer
+            if layer.recipe is None or layer.amplitudes is None
+            else layer._replace(offset=solver.basis(layer.recipe).commands @ layer.amplitudes)
+            for name, layer in self.layers.items()
+        }
+        self.require_working()
+        self.beam, self._solver = beam, solver
+        if not self.resting:
+            self.make(self.prepare(layers))
+
+    def reconnect(self) -> None:
+        """Open the device afresh. It stays failed unless it is the same one and takes a write."""
+        old = self.driver
+        self.fault = self.fault or "It could not be opened again."
+        old.close()
+        driver = self._open_driver()
+        try:
+            if (driver.identity, driver.actuators) != (old.identity, old.actuators):
+                raise DeviceError(
+                    f"Mirror {self.name} was {old.identity!r} and is now {driver.identity!r}. "
+                    "Connect the right one, or restart with a bench file for this one."
+                )
+            self._set_up(driver, self.calibration)
+        except BaseException:
+            driver.close()
+            raise
+        self.driver, self.fault = driver, None
+        self.restore()
+
+    def _set_up(self, driver: Mirror, calibration: Calibration | None) -> None:
+        solver = None
+        if calibration is not None:
+            check_calibration(self.name, calibration, driver)
+            solver = self._solver_for(calibration, self.beam)
+        driver.tighten(limits_of(self.settings), positions_of(self.settings, driver, calibration))
+        driver.pitch_mm = self.settings.pitch_mm or driver.pitch_mm
+        driver.clock = self._clock
+        if self.settings.settle_ms is not None:
+            driver.settle_ms = self.settings.settle_ms
+        elif calibration is not None:
+            driver.settle_ms = max(driver.settle_ms, calibration.settle_ms or 0)
+        self.calibration, self._solver, self._compensator = calibration, solver, None
+        self.flat: Floats = np.zeros(driver.actuators) if calibration is None else calibration.flat
+        if calibration is not None and calibration.hysteresis:
+            from dmctl.calibration.hysteresis import Compensator
+
+            start = driver.rest_command if driver.command is None else driver.command
+            self._compensator = Compensator(calibration.hysteresis, start)
+
+    def _solver_for(self, calibration: Calibration, beam: BeamSettings) -> Solver:
+        pupil = Pupil(calibration, Beam.on(calibration, beam), self.wavelength_nm)
+        return Solver(pupil, self.settings.regularisation)
+
+    def _show(self, command: Floats, compensate: bool) -> None:
+        self.require_working()
+        if self.abort.is_set():
+            raise CancelledError(f"Mirror {self.name} was told to rest. Send the shape again.")
+        if compensate and self._compensator is not None:
+            command = self.allowed(self._compensator.invert(command))
+        self._drive(command)
+
+    def _drive(self, command: Floats | None) -> None:
+        """The only place that moves the device: to a command, or with None to rest."""
+        driver = self.driver
+        try:
+            self.output = driver.rest() if command is None else driver.apply(command, self.abort)
+        except DeviceError as error:
+            self.fault = self.fault or str(error)
+            self._events.emit("fault", mirror=self.name, message=str(error))
+            raise DeviceError(
+                f"Mirror {self.name} has failed: {error} Then call reconnect.", mirror=self.name
+            ) from error
+        self.settled_at = self._clock.now() + driver.settle_ms / 1000
+        self.command = driver.rest_command if command is None else command
+        if self._compensator is not None:
+            self._compensator.update(self.command)
+        self._events.emit("shape", mirror=self.name, command=self.command, probe=self.probing)

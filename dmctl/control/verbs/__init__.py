@@ -1,0 +1,17 @@
+"""Everything that a bench can be asked to do. `base` says how a verb is declared."""
+
+from dmctl.control.verbs.jobs import JobVerbs
+from dmctl.control.verbs.mirrors import MirrorVerbs
+from dmctl.control.verbs.sensors import SensorVerbs
+from dmctl.control.verbs.sequences import SequenceVerbs
+from dmctl.control.verbs.status import StatusVerbs
+
+
+class Verbs(
+    StatusVerbs,
+    MirrorVerbs,
+    SensorVerbs,
+    JobVerbs,
+    SequenceVerbs,
+):
+    """The verbs that `Controller` and `Client` share."""

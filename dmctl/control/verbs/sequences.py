@@ -1,0 +1,169 @@
+"""Saved shapes, and shapes prepared ahead for a depth stack, a mosaic or a fast loop."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated
+
+from annotated_types import Ge, Interval, Len, MaxLen
+
+from dmctl.control.layers import MAX_MODES, Edge, Layers, OnLimit, split
+from dmctl.control.names import Name
+from dmctl.control.verbs.base import VerbGroup, verb
+from dmctl.control.verbs.mirrors import Modes, Shown
+from dmctl.control.verbs.status import MirrorStatus
+from dmctl.errors import DmctlError, InputError
+from dmctl.optics.modes import MAX_AMPLITUDE, Mode, Norm, Unit
+
+if TYPE_CHECKING:
+    from dmctl.control.mirror import BenchMirror
+
+MAX_STEPS = 4096
+Amplitude = Annotated[float, Interval(ge=-MAX_AMPLITUDE, le=MAX_AMPLITUDE)]
+
+
+@dataclass(frozen=True)
+class SavedNames:
+    names: list[str]
+
+
+@dataclass(frozen=True)
+class Point:
+    name: Name
+    """A saved shape."""
+    at: Annotated[float, Interval(ge=-1e12, le=1e12)]
+    """Its place on your coordinate, such as its depth."""
+
+
+@dataclass(frozen=True)
+class Fit:
+    fit_error: float
+    limited: bool
+
+
+@dataclass(frozen=True)
+class Fits:
+    steps: list[Fit]
+
+
+class SequenceVerbs(VerbGroup):
+    @verb(writes=True)
+    def save(self, name: Name) -> SavedNames:
+        """Keep every mirror's layers under a name. They are on disk when the reply comes."""
+        self._rig.store.save(name, self._rig.mirrors)
+        return self.saved()
+
+    @verb()
+    def saved(self) -> SavedNames:
+        """The names of the saved shapes."""
+        return SavedNames(self._rig.store.saved_names())
+
+    @verb(writes=True)
+    def load(self, name: Name) -> Shown:
+        """Replace the layers by saved ones. Refused if a calibration has changed since."""
+        from dmctl.control import sequences
+
+        return self._show_saved(sequences.saved_layers(self._rig, name))
+
+    @verb(writes=True)
+    def interpolate(
+        self, points: Annotated[Sequence[Point], Len(2, MAX_STEPS)], at: float
+    ) -> Shown:
+        """Replace the layers by a linear blend of the two saved shapes on either side of `at`."""
+        from dmctl.control import sequences
+
+        places = [(point.at, point.name) for point in points]
+        return self._show_saved(sequences.between_saved(self._rig, places, at))
+
+    @verb(writes=True)
+    def load_sequence(
+        self,
+        steps: Annotated[Sequence[Modes], Len(1, MAX_STEPS)],
+        mirror: str | None = None,
+        *,
+        name: Name = "sequence",
+        layer: Name = "sequence",
+        edge: Edge = "zero",
+        on_limit: OnLimit = "fit",
+        unit: Unit = "rad",
+        norm: Norm = "rms",
+    ) -> Fits:
+        """Check and solve a list of mode sets for `step`. Nothing moves yet."""
+        from dmctl.control import sequences
+
+        recipes = [split(modes, unit, norm, edge) for modes in steps]
+        prepared = sequences.Prepared(self._rig.mirror(mirror), layer, on_limit, recipes)
+        fits = []
+        for index in range(len(steps)):
+            try:
+                solved = prepared.solved(index)
+            except DmctlError as error:
+                raise type(error)(f"Step {index}: {error}", step=index) from error
+            fits.append(Fit(solved.fit_error, solved.move.limited))
+        self._rig.prepared[name] = prepared
+        return Fits(fits)
+
+    @verb(writes=True, pace="move")
+    def step(self, index: Annotated[int, Ge(0)], name: str = "sequence") -> Fit:
+        """Show one step of a sequence, counted from 0, and reply once the mirror has settled."""
+        prepared = self._rig.prepared[name]
+        if index >= len(prepared.steps):
+            raise InputError(f"There is no step {index}. Give 0 to {len(prepared.steps) - 1}.")
+        with self._rig.writing([prepared.mirror]):
+            solved = prepared.solved(index)
+            prepared.mirror.make(solved.move)
+        return Fit(solved.fit_error, solved.move.limited)
+
+    @verb(writes=True)
+    def prepare_modes(
+        self,
+        modes: Annotated[Sequence[Mode], Len(1, MAX_MODES)],
+        mirror: str | None = None,
+        *,
+        name: Name = "modes",
+        layer: Name = "user",
+        edge: Edge = "zero",
+        on_limit: OnLimit = "fit",
+        unit: Unit = "rad",
+        norm: Norm = "rms",
+    ) -> Fit:
+        """Fix a set of modes for `set_amplitudes`. Nothing moves; the reply is as if it had."""
+        return self.load_sequence(
+            [modes],
+            mirror,
+            name=name,
+            layer=layer,
+            edge=edge,
+            on_limit=on_limit,
+            unit=unit,
+            norm=norm,
+        ).steps[0]
+
+    @verb(writes=True, pace="move")
+    def set_amplitudes(
+        self, amplitudes: Annotated[Sequence[Amplitude], MaxLen(MAX_MODES)], name: str = "modes"
+    ) -> Fit:
+        """`set_modes` for prepared modes, with a short request and reply: the quickest way."""
+        import numpy as np
+
+        prepared = self._rig.prepared[name]
+        recipe, _ = prepared.steps[0]
+        if len(amplitudes) != len(recipe.shapes):
+            raise InputError(
+                f"There are {len(amplitudes)} amplitudes for {len(recipe.shapes)} modes. "
+                "Send one for each."
+            )
+        *_, solved = self._rig.set_layer(
+            prepared.mirror, prepared.layer, recipe, np.array(amplitudes), prepared.on_limit
+        )
+        return Fit(solved.fit_error, solved.move.limited)
+
+    def _show_saved(self, layers: dict["BenchMirror", Layers]) -> Shown:
+        with self._rig.writing(layers):
+            self._rig.make(
+                {
+                    mirror: mirror.prepare(each)
+                    for mirror, each in layers.items()
+                    if each or mirror.calibration is not None or not mirror.resting
+                }
+            )
+        return Shown({mirror.name: MirrorStatus.of(mirror) for mirror in layers})

@@ -1,0 +1,131 @@
+"""What the bench shows now."""
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Literal
+
+from dmctl.control.verbs.base import VerbGroup, verb
+from dmctl.control.verbs.jobs import JobStatus
+from dmctl.optics.modes import Mode
+
+if TYPE_CHECKING:
+    from dmctl.control.mirror import BenchMirror
+
+
+@dataclass(frozen=True)
+class LayerStatus:
+    modes: list[Mode]
+    """In radians RMS; empty for a layer that is only commands."""
+    stroke: float
+    """The largest command that it adds."""
+
+
+@dataclass(frozen=True)
+class BeamStatus:
+    fill: float
+    """w over the calibrated radius."""
+    radius_mm: float | None
+    """None if the calibration does not know lengths on the mirror."""
+    stop: float | None
+    """The stop's radius over w."""
+    outside_share: float
+    """Of the light, outside the calibrated area. Fits and predictions leave it out."""
+
+
+@dataclass(frozen=True)
+class MirrorStatus:
+    state: Literal["active", "rest", "fault"]
+    command: list[float] | None
+    """What the device shows, a probe too. None if that is not known, after a failed write."""
+    output: list[float] | None
+    output_unit: str
+    layers: dict[str, LayerStatus]
+    probing: bool
+    fault: str | None
+    identity: str
+    actuators: int
+    calibrated: bool
+    beam: BeamStatus | None
+
+    @classmethod
+    def of(cls, mirror: "BenchMirror") -> "MirrorStatus":
+        driver, calibration, command = mirror.driver, mirror.calibration, mirror.driver.command
+        beam = None
+        if calibration is not None:
+            pupil = mirror.pupil
+            radius_mm = pupil.beam.radius_mm
+            beam = BeamStatus(
+                radius_mm / calibration.radius_mm,
+                radius_mm if calibration.lengths_on_mirror else None,
+                pupil.stop if pupil.stop != math.inf else None,
+                pupil.outside_share,
+            )
+        return cls(
+            state=mirror.state,
+            command=None if command is None else command.tolist(),
+            output=None if command is None else driver.drive.output(command).tolist(),
+            output_unit=driver.drive.unit,
+            layers={
+                name: LayerStatus(layer.modes(mirror.wavelength_nm), float(abs(layer.offset).max()))
+                for name, layer in mirror.layers.items()
+            },
+            probing=mirror.probing,
+            fault=mirror.fault,
+            identity=driver.identity,
+            actuators=driver.actuators,
+            calibrated=calibration is not None,
+            beam=beam,
+        )
+
+
+@dataclass(frozen=True)
+class SensorStatus:
+    kind: str
+    identity: str | None
+    error: str | None
+    """Why its last reading failed, if it did."""
+
+
+@dataclass(frozen=True)
+class LeaseStatus:
+    client: str
+    expires_in_s: float
+
+
+@dataclass(frozen=True)
+class Status:
+    mirrors: dict[str, MirrorStatus]
+    sensors: dict[str, SensorStatus]
+    job: JobStatus | None
+    """The job that is running, or else the last one."""
+    wavelength_nm: float
+    unclean_exit: bool
+    """True if the run before this one was killed."""
+    warnings: list[str]
+    lease: LeaseStatus | None = None
+    events: str | None = None
+    """The address of a daemon's PUB socket."""
+
+
+class StatusVerbs(VerbGroup):
+    @verb(pace="quick")
+    def status(self) -> Status:
+        """What each mirror shows now, and the state of the sensors, the job and the lease."""
+        rig = self._rig
+        last_job = next(reversed(rig.jobs.values()), None)
+        missing = [
+            f"Mirror {name} is not calibrated: there is no {mirror.settings.calibration} yet."
+            for name, mirror in rig.mirrors.items()
+            if mirror.calibration is None and mirror.settings.calibration is not None
+        ]
+        return Status(
+            mirrors={name: MirrorStatus.of(mirror) for name, mirror in rig.mirrors.items()},
+            sensors={
+                name: SensorStatus(sensor.kind, sensor.identity, sensor.error)
+                for name, sensor in rig.sensors.items()
+            },
+            job=None if last_job is None else JobStatus.of(last_job),
+            wavelength_nm=rig.wavelength_nm,
+            unclean_exit=rig.unclean_exit,
+            warnings=[*rig.warnings, *missing, *filter(None, [rig.store.problem])],
+        )

@@ -1,0 +1,115 @@
+"""The daemon: a bench behind a ZMQ ROUTER socket."""
+
+import contextlib
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Self
+
+import zmq
+
+from dmctl.clock import Clock
+from dmctl.control.bench import Bench, load_bench
+from dmctl.service import protocol
+from dmctl.service.dispatch import Dispatcher, ServedController
+from dmctl.service.journal import Journal
+from dmctl.service.security import Doorman
+from dmctl.service.workers import Workers
+
+_TICK_MS = 50  # on Windows, Ctrl-C is noticed only between two waits
+_SNDMORE = int(zmq.SNDMORE)
+
+
+class Daemon:
+    """Serves a bench: in this thread with `serve`, or in the background as a context manager.
+
+    `bind` overrides the bench file's address. Give the port as `*` for a free one, and read
+    `address`. However it stops, it rests the mirrors.
+    """
+
+    def __init__(
+        self,
+        bench_file: str | Path | Bench | None = None,
+        *,
+        bind: str | None = None,
+        clock: Clock | None = None,
+    ) -> None:
+        bench = bench_file if isinstance(bench_file, Bench) else load_bench(bench_file)
+        self._stopping = threading.Event()
+        self._thread: threading.Thread | None = None
+        with contextlib.ExitStack() as opened:
+            context = zmq.Context()
+            opened.callback(context.term)
+            doorman = Doorman(context, bench.service.keys, bench.service.insecure)
+            # The addresses come first, so that a daemon that cannot listen moves no mirror.
+            self._socket = opened.enter_context(_listener(context, zmq.ROUTER))
+            self._socket.rcvtimeo = _TICK_MS
+            self.address = doorman.bind(self._socket, bind or bench.service.bind)
+            publisher = opened.enter_context(_listener(context, zmq.XPUB))
+            events = doorman.bind(publisher, bench.service.events or _beside(self.address))
+            self._workers = Workers(context)
+            opened.callback(self._workers.close)
+
+            self._controller = ServedController(bench, clock or Clock())
+            self._rig = self._controller._rig
+            self.warnings = self._controller.status().warnings
+            journal = Journal(publisher, self._rig.store.folder / "dmctl.log")
+            opened.callback(journal.close)
+            opened.callback(journal.log, "daemon", b"stopped")
+            opened.callback(self._controller.close)
+            journal.log("daemon", f"started on {self.address}".encode())
+            self._rig.events.listeners.append(journal.publish)
+            self._dispatcher = Dispatcher(
+                self._controller, self._workers, journal, events, self._send
+            )
+            self._opened = opened.pop_all()
+
+    def serve(self, until: Callable[[], bool] = lambda: False) -> None:
+        """Answer requests until one is `shutdown`, or `until` returns true."""
+        socket, workers, dispatcher = self._socket, self._workers, self._dispatcher
+        poller = zmq.Poller()
+        poller.register(socket, zmq.POLLIN)
+        poller.register(workers.bell, zmq.POLLIN)
+        with self._opened:
+            while not (self._rig.closed or until()):
+                dispatcher.watch()
+                if any(workers.open.values()):  # otherwise a plain receive is quicker
+                    ready = dict(poller.poll(_TICK_MS))
+                    workers.collect()
+                    if socket not in ready:
+                        continue
+                try:
+                    *envelope, frame = socket.recv_multipart()
+                except zmq.Again:
+                    continue
+                dispatcher.receive(envelope, frame)
+
+    def __enter__(self) -> Self:
+        self._thread = threading.Thread(
+            target=self.serve, args=(self._stopping.is_set,), name="dmctl-daemon", daemon=True
+        )
+        self._thread.start()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self._stopping.set()
+        if self._thread is not None:
+            self._thread.join()
+
+    def _send(self, envelope: list[bytes], frame: bytes) -> None:
+        for part in envelope:  # send_multipart spends longer on its checks than on sending
+            self._socket.send(part, _SNDMORE)
+        self._socket.send(frame)
+
+
+def _listener(context: zmq.Context[zmq.Socket[bytes]], kind: int) -> zmq.Socket[bytes]:
+    socket = context.socket(kind)
+    # A little over the limit still gets an error; far over it, ZMQ drops the connection unread.
+    socket.maxmsgsize = 2 * protocol.MAX_MESSAGE_BYTES
+    socket.rcvhwm = 16
+    socket.linger = 500  # for the reply to `shutdown`
+    return socket
+
+
+def _beside(address: str) -> str:
+    return f"{address.rpartition(':')[0]}:*" if address.startswith("tcp") else f"{address}-events"

@@ -1,0 +1,92 @@
+"""Publishes events and logs changes, on a thread of its own and off the path of a command."""
+
+import contextlib
+import logging
+import logging.handlers
+import threading
+import time
+from collections import deque
+from datetime import datetime
+from pathlib import Path
+from typing import Any
+
+import zmq
+from pydantic_core import to_json
+
+from dmctl.control.events import Topic
+
+_PERIOD_S = 0.02
+_LOG_BYTES, _OLD_LOGS = 5 * 2**20, 5
+_ENTRY_BYTES = 4000
+_ONE_LINE = bytes.maketrans(bytes(range(32)), b" " * 32)
+
+
+class Journal:
+    """Takes over an XPUB socket, which tells it whether anybody is listening."""
+
+    def __init__(self, socket: zmq.Socket[bytes], log: Path) -> None:
+        self._socket = socket
+        self._subscriptions = 0
+        self._events: deque[tuple[float, Topic, dict[str, Any]]] = deque(maxlen=10_000)
+        self._changes: deque[tuple[float, str, bytes, bytes]] = deque()
+        self._log = _QuietLog(log, "a", _LOG_BYTES, _OLD_LOGS, "utf-8", delay=True)
+        self._stop = threading.Event()
+        self._thread = threading.Thread(target=self._run, name="dmctl-journal", daemon=True)
+        self._thread.start()
+
+    def publish(self, topic: Topic, details: dict[str, Any]) -> None:
+        self._events.append((time.time(), topic, details))
+        if topic == "fault" or (topic == "job" and details["state"] != "running"):
+            self.log("daemon", topic.encode(), to_json(details))
+
+    def log(self, client: str, what: bytes, outcome: bytes = b"") -> None:
+        brief = b"ok" if outcome.startswith(b'"result"') else outcome[:_ENTRY_BYTES]
+        self._changes.append((time.time(), client, what[:_ENTRY_BYTES], brief))
+
+    def close(self) -> None:
+        self._stop.set()
+        self._thread.join()
+
+    def _run(self) -> None:
+        with self._socket, contextlib.closing(self._log):
+            stopping = False
+            while not stopping:
+                stopping = self._stop.wait(_PERIOD_S)
+                self._send_events()
+                self._write_changes()
+
+    def _send_events(self) -> None:
+        while self._socket.poll(0):
+            self._subscriptions += {b"\1": 1, b"\0": -1}.get(self._socket.recv()[:1], 0)
+        if self._subscriptions <= 0:
+            self._events.clear()
+        for _ in range(len(self._events)):
+            when, topic, details = self._events.popleft()
+            event = {"event": topic, "time": when, **details}
+            body = to_json(event, inf_nan_mode="null", fallback=lambda array: array.tolist())
+            self._socket.send_multipart([topic.encode(), body])
+
+    def _write_changes(self) -> None:
+        lines = []
+        second, stamp = 0, ""
+        for _ in range(len(self._changes)):
+            when, client, what, outcome = self._changes.popleft()
+            if int(when) != second:
+                second = int(when)
+                stamp = datetime.fromtimestamp(second).astimezone().isoformat()
+            start = f"{stamp[:19]}.{int(when % 1 * 1000):03}{stamp[19:]} [{client}]".encode()
+            lines.append(b" ".join((start, what, outcome)).translate(_ONE_LINE))
+        if lines:
+            text = b"\n".join(lines).decode(errors="replace")
+            self._log.handle(logging.makeLogRecord({"msg": text}))
+
+
+class _QuietLog(logging.handlers.RotatingFileHandler):
+    """A full disk must not stop the mirrors, or flood the console. `status` reports it anyway."""
+
+    def handleError(self, record: logging.LogRecord) -> None:
+        pass
+
+    def close(self) -> None:
+        with contextlib.suppress(OSError):
+            super().close()

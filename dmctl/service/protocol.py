@@ -1,0 +1,124 @@
+"""JSON-RPC 2.0: from a frame to a request, and from an outcome to a frame."""
+
+import codecs
+import inspect
+import math
+import typing
+from typing import Any, NamedTuple
+
+from pydantic import TypeAdapter
+from pydantic_core import from_json, to_json
+
+from dmctl.control.verbs.base import Verb, verbs_of
+from dmctl.errors import DmctlError, InputError, unknown
+from dmctl.service.verbs import ServedVerbs
+
+VERSION = 1
+MAX_MESSAGE_BYTES = 2**20
+MAX_TOKEN = 128
+VERBS = verbs_of(ServedVerbs)
+COMMON = {
+    "lease": "The token from `acquire`. Any request that carries it renews the lease.",
+    "retry": "Any text that is new for each request. Sent again, it gets the first reply.",
+    "client": "A name for the log and for the lease.",
+}
+"""Parameters that every method takes."""
+
+_MEMBERS = frozenset({"jsonrpc", "id", "method", "params"})
+_EXAMPLE = 'Send one object such as {"jsonrpc": "2.0", "id": 1, "method": "status", "params": {}}.'
+
+
+class ParseError(InputError):
+    code = -32700
+
+
+class RequestError(InputError):
+    code = -32600
+
+
+class MethodError(InputError):
+    code = -32601
+
+
+class Request(NamedTuple):
+    verb: Verb
+    params: dict[str, Any]
+    lease: str | None
+    retry: str | None
+    client: str | None
+
+
+def decode(frame: bytes) -> dict[str, Any]:
+    if len(frame) > MAX_MESSAGE_BYTES:
+        raise RequestError("The message is over the limit of 1 MiB. Send less at a time.")
+    try:
+        # C and LabVIEW end a string with a zero, and some writers begin one with a mark.
+        message = from_json(frame.removeprefix(codecs.BOM_UTF8).rstrip(b"\0"))
+    except ValueError as error:
+        raise ParseError(
+            f"This is not JSON in UTF-8, or is nested over 200 deep ({error}). {_EXAMPLE}"
+        ) from None
+    if type(message) is not dict:
+        raise RequestError(f"This is not a request, and batches are not taken. {_EXAMPLE}")
+    return message
+
+
+def identify(message: dict[str, Any]) -> bytes:
+    """The request's id, as JSON."""
+    given = message.get("id")
+    if type(given) is int or given is None or (type(given) is float and math.isfinite(given)):
+        return to_json(given)
+    if type(given) is str and len(given) <= MAX_TOKEN:
+        return to_json(given)
+    raise RequestError(f"The id must be a number, or text of up to {MAX_TOKEN} characters.")
+
+
+def interpret(message: dict[str, Any]) -> Request:
+    if not message.keys() <= _MEMBERS:
+        raise RequestError(unknown("member", min(message.keys() - _MEMBERS), _MEMBERS))
+    method, params = message.get("method"), message.get("params") or {}
+    if message.get("jsonrpc") != "2.0" or type(method) is not str:
+        raise RequestError(f'A request needs "jsonrpc": "2.0" and a method. {_EXAMPLE}')
+    if method not in VERBS:
+        raise MethodError(unknown("method", method, VERBS))
+    if type(params) is not dict:
+        raise InputError('Parameters must be named. Send an object such as {"mirror": "dm1"}.')
+    common = [params.pop(name, None) for name in COMMON]
+    for name, value in zip(COMMON, common, strict=True):
+        if value is not None and not (type(value) is str and 0 < len(value) <= MAX_TOKEN):
+            raise InputError(f"{name} must be text of 1 to {MAX_TOKEN} characters.")
+    return Request(VERBS[method], params, *common)
+
+
+def success(result: object) -> bytes:
+    """An outcome: the part of a reply that does not depend on the request's id."""
+    return b'"result":' + to_json(result, inf_nan_mode="null")
+
+
+def failure(error: DmctlError) -> bytes:
+    usual = {"invalid": -32602, "internal": -32603}.get(error.kind, -32000)
+    body = {
+        "code": getattr(error, "code", usual),
+        "message": str(error)[:4000].encode(errors="replace").decode(),
+        "data": {**error.data, "kind": error.kind},
+    }
+    return b'"error":' + to_json(body, inf_nan_mode="null", fallback=str)
+
+
+def reply(request_id: bytes, outcome: bytes) -> bytes:
+    return b'{"jsonrpc":"2.0","id":%b,%b}' % (request_id, outcome)
+
+
+def schemas() -> dict[str, dict[str, Any]]:
+    described = {}
+    for name, verb in VERBS.items():
+        params = verb.signature.model.model_json_schema()
+        for key, text in COMMON.items():
+            params["properties"][key] = {"type": "string", "description": text}
+        described[name] = {
+            "description": inspect.getdoc(verb.body),
+            "writes": verb.writes,
+            "params": params,
+            "result": TypeAdapter(typing.get_type_hints(verb.body)["return"]).json_schema(),
+        }
+    return described

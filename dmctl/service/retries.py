@@ -1,0 +1,63 @@
+"""Remembered outcomes, so that a request that is sent again acts once."""
+
+from collections import OrderedDict
+from dataclasses import dataclass, field
+
+from dmctl.errors import InputError
+
+_MAX_ENTRIES = 4096
+_MAX_BYTES = 32 * 2**20
+
+Recipient = tuple[list[bytes], bytes]
+"""A ZMQ envelope, and the id of the request that came in it."""
+
+
+@dataclass
+class Pending:
+    """One request, and everyone who is waiting for its outcome."""
+
+    recipients: list[Recipient] = field(default_factory=list)
+    token: str = ""
+    outcome: bytes | None = None
+
+
+class Retries:
+    """Keeps the latest outcomes.
+
+    Of tokens written `sender#1`, `sender#2`, … only each sender's last is kept, so that a busy
+    client cannot push out the reply that a slow one is still waiting for.
+    """
+
+    def __init__(self) -> None:
+        self._known: OrderedDict[str, Pending] = OrderedDict()
+        self._bytes = 0
+
+    def earlier(self, token: str) -> Pending | None:
+        sender, count = _split(token)
+        known = self._known.get(sender)
+        if known is None or known.token == token:
+            return known
+        if count < _split(known.token)[1]:
+            raise InputError("A later request has overtaken this retry, so it was not carried out.")
+        return None
+
+    def begin(self, pending: Pending) -> None:
+        sender, _ = _split(pending.token)
+        self._forget(sender)
+        self._known[sender] = pending
+
+    def end(self, pending: Pending, outcome: bytes) -> None:
+        pending.outcome = outcome
+        if self._known.get(_split(pending.token)[0]) is pending:
+            self._bytes += len(outcome)
+        while len(self._known) > _MAX_ENTRIES or self._bytes > _MAX_BYTES:
+            self._forget(next(iter(self._known)))
+
+    def _forget(self, sender: str) -> None:
+        if (old := self._known.pop(sender, None)) is not None:
+            self._bytes -= len(old.outcome or b"")
+
+
+def _split(token: str) -> tuple[str, int]:
+    sender, mark, count = token.rpartition("#")
+    return (sender + mark, int(count)) if mark and count.isdecimal() else (token, 0)

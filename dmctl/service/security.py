@@ -1,0 +1,103 @@
+"""Who may reach the daemon: anyone on this computer, or those who hold a CurveZMQ key."""
+
+import contextlib
+import ipaddress
+import threading
+from pathlib import Path
+
+import zmq
+from zmq.auth import certs
+from zmq.utils import z85
+
+from dmctl.errors import InputError, StorageError
+
+Socket = zmq.Socket[bytes]
+
+
+def is_local(address: str) -> bool:
+    scheme, _, rest = address.partition("://")
+    host = rest.rpartition(":")[0].strip("[]")
+    try:
+        return scheme == "ipc" or host == "localhost" or ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return False
+
+
+def make_keys(folder: Path) -> None:
+    """Write a server's and a client's key pair."""
+    if any(folder.glob("*.key*")):
+        raise InputError(f"{folder} holds keys already. Name a new folder, or delete them first.")
+    try:
+        folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        for name in ("server", "client"):
+            _, secret = certs.create_certificates(folder, name)
+            Path(secret).chmod(0o600)
+    except OSError as error:
+        raise StorageError(f"Cannot write keys in {folder}: {error.strerror}.") from error
+
+
+def use_client_keys(socket: Socket, folder: Path) -> None:
+    socket.curve_publickey, socket.curve_secretkey = _key_pair(folder / "client.key_secret")
+    socket.curve_serverkey = _key_pair(folder / "server.key")[0]
+
+
+class Doorman:
+    """Answers ZMQ's question whether to let a connection in (RFC 27), on a thread of its own.
+
+    It is there even without keys: ZMQ then refuses its oldest framing, which is so loose that a
+    web page could pass off a request to a loopback port as one.
+    """
+
+    def __init__(self, context: zmq.Context[Socket], keys: Path | None, insecure: bool) -> None:
+        self._insecure = insecure
+        self._own = None if keys is None else _key_pair(keys / "server.key_secret")
+        listed = [] if keys is None else set(keys.glob("*.key")) - {keys / "server.key"}
+        self._admitted = {z85.decode(_key_pair(path)[0]) for path in listed}
+        self._socket = context.socket(zmq.REP)
+        self._socket.linger = 0
+        self._socket.bind("inproc://zeromq.zap.01")
+        threading.Thread(target=self._answer, name="dmctl-doorman", daemon=True).start()
+
+    def bind(self, socket: Socket, address: str) -> str:
+        """Bind behind this door, and return the address with any `*` port filled in."""
+        if not address.startswith(("tcp://", "ipc://")):
+            raise InputError(f"{address!r} is not an address. Write it as tcp://127.0.0.1:5555.")
+        if not (is_local(address) or self._own or self._insecure):
+            raise InputError(
+                f"Anyone who can reach {address} could move the mirrors. Make keys with "
+                "`dmctl keys` and set [service] keys, or set [service] insecure = true."
+            )
+        socket.zap_domain = b"dmctl"
+        socket.ipv6 = "[" in address
+        if self._own is not None:
+            socket.curve_publickey, socket.curve_secretkey = self._own
+            socket.curve_server = True
+        try:
+            socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
+        except zmq.ZMQError as error:
+            raise InputError(
+                f"Cannot listen on {address}: {zmq.strerror(error.errno or 0)}. "
+                "Stop any daemon that is there already, or choose another address."
+            ) from error
+        return socket.getsockopt_string(zmq.LAST_ENDPOINT)
+
+    def _answer(self) -> None:
+        with self._socket, contextlib.suppress(zmq.ContextTerminated):
+            while True:
+                version, question, *_, credential = self._socket.recv_multipart()
+                welcome = self._own is None or credential in self._admitted
+                verdict = b"200" if welcome else b"400"
+                self._socket.send_multipart([version, question, verdict, b"", b"", b""])
+
+
+def _key_pair(path: Path) -> tuple[bytes, bytes]:
+    """The public key, and the secret one if the file has it."""
+    try:
+        public, secret = certs.load_certificate(path)
+        if len(public) != 40 or (path.suffix == ".key_secret" and len(secret or b"") != 40):
+            raise ValueError("it holds no key")
+    except (OSError, ValueError, IndexError) as error:
+        raise InputError(
+            f"Cannot use {path}: {error}. Name the folder that `dmctl keys` made."
+        ) from error
+    return public, secret or b""

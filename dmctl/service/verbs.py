@@ -1,0 +1,63 @@
+"""The verbs that only a daemon has."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any
+
+from annotated_types import Interval
+
+from dmctl.control.verbs import Verbs
+from dmctl.control.verbs.base import VerbGroup, verb
+
+if TYPE_CHECKING:
+    from dmctl.service.lease import Leases
+
+
+@dataclass(frozen=True)
+class Lease:
+    lease: str
+    """Send this with every write."""
+    ttl_s: float
+
+
+@dataclass(frozen=True)
+class Description:
+    protocol: int
+    methods: dict[str, dict[str, Any]]
+    """For each: `description`, `writes`, and the JSON Schemas `params` and `result`."""
+
+
+@dataclass(frozen=True)
+class Done:
+    done: bool = True
+
+
+class DaemonVerbs(VerbGroup):
+    _leases: "Leases"
+
+    @verb(writes=True, pace="quick")
+    def acquire(self, ttl_s: Annotated[float, Interval(gt=0, le=86_400)] = 30.0) -> Lease:
+        """Become the only writer, until `ttl_s` passes with no request that carries the lease."""
+        return Lease(self._leases.grant(ttl_s), ttl_s)
+
+    @verb(writes=True, pace="quick")
+    def release(self) -> Done:
+        """Give up the lease that this request carries."""
+        self._leases.drop()
+        return Done()
+
+    @verb()
+    def describe(self) -> Description:
+        """JSON Schemas of all the methods."""
+        from dmctl.service import protocol
+
+        return Description(protocol.VERSION, protocol.schemas())
+
+    @verb(writes=True, pace="quick")
+    def shutdown(self) -> Done:
+        """Rest the mirrors, keeping their layers for the next start, and stop the daemon."""
+        self.close()
+        return Done()
+
+
+class ServedVerbs(Verbs, DaemonVerbs):
+    """Everything that can be asked over the protocol."""

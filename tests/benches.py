@@ -1,0 +1,160 @@
+"""Small benches, and devices that misbehave on request, for any test."""
+
+import json
+import threading
+from typing import ClassVar
+
+import numpy as np
+import zmq
+
+from dmctl import Controller
+from dmctl.clock import ManualClock
+from dmctl.control.bench import parse_bench
+from dmctl.drivers import Mirror, Photodiode, Shutter, layouts
+
+SIM = """
+[mirrors.dm]
+driver = "sim"
+preset = "hex37"
+calibrated = true
+{mirror}
+
+[sensors.meter]
+driver = "sim"
+noise = 0
+"""
+
+
+def sim_text(mirror="", top=""):
+    return top + SIM.format(mirror=mirror)
+
+
+def open_text(text, clock=None):
+    """A controller that keeps nothing after it closes."""
+    return Controller(parse_bench(text), clock or ManualClock())
+
+
+def write_bench(folder, text):
+    path = folder / "bench.toml"
+    path.write_text('state_dir = "state"\n' + text, encoding="utf-8")
+    return path
+
+
+class Wire:
+    """What a `WiredMirror`, `WiredMeter` or `WiredShutter` with this name is connected to."""
+
+    all: ClassVar[dict] = {}
+
+    def __init__(self, name):
+        self.history = []
+        self.identity = f"wired {name}"
+        self.broken = False
+        self.opens = 0
+        self.entered = threading.Event()
+        self.free = threading.Event()
+        self.free.set()
+        Wire.all[name] = self
+
+    def hold(self):
+        """Make the next call wait until `free` is set."""
+        self.entered.clear()
+        self.free.clear()
+
+    def use(self, value):
+        self.entered.set()
+        assert self.free.wait(20)
+        if self.broken:
+            raise OSError("unplugged")
+        self.history.append(value)
+
+
+class WiredMirror(Mirror):
+    def __init__(self, wire: str):
+        self.wire = Wire.all[wire]
+        self.wire.opens += 1
+        super().__init__(37, identity=self.wire.identity, positions=layouts.hexagonal(3))
+
+    def _write(self, output):
+        self.wire.use(np.array(output))
+
+
+class WiredMeter(Photodiode):
+    def __init__(self, wire: str):
+        self.wire = Wire.all[wire]
+        self.wire.opens += 1
+        self.identity = self.wire.identity
+
+    def _read(self):
+        self.wire.use(None)
+        return getattr(self.wire, "value", 1.0)
+
+
+class WiredShutter(Shutter):
+    def __init__(self, wire: str):
+        self.wire = Wire.all[wire]
+
+    def _set_open(self, is_open):
+        self.wire.use(is_open)
+
+
+WIRED = """
+wavelength_nm = 920
+{service}
+
+[mirrors.a]
+driver = "tests.benches:WiredMirror"
+wire = "a"
+calibration = "hex37.h5"
+max_neighbour_step = 0.5
+
+[mirrors.b]
+driver = "tests.benches:WiredMirror"
+wire = "b"
+calibration = "hex37.h5"
+
+[sensors.meter]
+driver = "tests.benches:WiredMeter"
+wire = "meter"
+
+[shutter]
+driver = "tests.benches:WiredShutter"
+wire = "shutter"
+"""
+
+
+def wired_bench(folder, service=""):
+    """A bench file of wired devices, and their wires by name."""
+    from dmctl.control.simulated import nominal_calibration
+
+    nominal_calibration("hex37").save(folder / "hex37.h5")
+    wires = {name: Wire(name) for name in ("a", "b", "meter", "shutter")}
+    return write_bench(folder, WIRED.format(service=service)), wires
+
+
+class Plain:
+    """A client that knows nothing of dmctl."""
+
+    def __init__(self, address, kind=zmq.REQ):
+        self.socket = zmq.Context.instance().socket(kind)
+        self.socket.rcvtimeo, self.socket.linger = 20_000, 0
+        self.socket.connect(address)
+
+    def send(self, method, id=1, **params):
+        self.socket.send_json({"jsonrpc": "2.0", "id": id, "method": method, "params": params})
+
+    def receive(self):
+        return json.loads(self.socket.recv())
+
+    def raw(self, frame):
+        self.socket.send(frame)
+        return self.receive()
+
+    def __call__(self, method, **params):
+        self.send(method, **params)
+        return self.receive()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.socket.close()
