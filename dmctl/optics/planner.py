@@ -70,7 +70,10 @@ class Planner:
         peaks, recovery = search.scan(self.solve, axes, self.problem.interchangeable)
         peaks = search.refine(self._polish, peaks, axes, self.problem.precision)
         best = self._tidy(peaks[[0]])
-        ranges = [search.plateau(self._polish, best, *each) for each in enumerate(axes)]
+        ranges = [
+            search.plateau(self._polish, best, index, ratios, self.problem.precision)
+            for index, ratios in enumerate(axes)
+        ]
         found = self._outcome(best, ranges)
         usual = self._polish(self.unscaled, self.solve(self.unscaled, None).amplitudes)
         at_ratio_1 = self._outcome(usual, [(1.0, 1.0)] * len(axes))
@@ -90,11 +93,14 @@ class Planner:
             found, lost = self._best(trials, None if starts is None else starts[rows], tolerance)
             # Both losses share one quadrature, whose error then largely cancels.
             gain = sampled_loss(trials.aberration, trials.weights, self.problem.model) - lost
-            recovery = gain / self.before if self.before > NO_LOSS else np.zeros_like(gain)
-            effort = np.vecdot(found, found) / max(self.problem.size**2, NO_LOSS)
-            merit = recovery - _AMPLITUDE_CHARGE * effort
-            parts.append(Solved(ratios[rows], found, recovery, merit))
+            parts.append(self.scored(ratios[rows], found, gain))
         return Solved.join(parts)
+
+    def scored(self, ratios: Floats, amplitudes: Floats, gain: Floats | float) -> Solved:
+        """Trials, from the power that each gains."""
+        recovery = np.atleast_1d(gain) * (1 / self.before if self.before > NO_LOSS else 0)
+        effort = np.vecdot(amplitudes, amplitudes) / max(self.problem.size**2, NO_LOSS)
+        return Solved(ratios, amplitudes, recovery, recovery - _AMPLITUDE_CHARGE * effort)
 
     def _polish(self, ratios: Floats, starts: Floats | None) -> Solved:
         return self.solve(ratios, starts, tolerance=1e-9)

@@ -54,7 +54,7 @@ class Problem:
         radii, weights = self.weighting.rings(edges, self.nodes)
         phase, weights = aberrations.sample(self.aberration, radii, weights, self.spoke_count)
         shapes = self.ideal_shapes(self.modes, radii, ratios[:, self.owners])
-        return Trials(weights, phase, shapes, self._within_bounds)
+        return Trials(weights, phase, shapes, self.within_bounds)
 
     def loss(self, ratios: Floats, amplitudes: Floats) -> float:
         """The final figure for one trial, integrated as finely as it needs."""
@@ -86,7 +86,7 @@ class Problem:
         turns = np.array([angular(mode.m, spokes(self.spoke_count)) for mode in modes])
         return np.reshape(profiles[..., None] * turns[:, None], (len(ratios), len(modes), -1))
 
-    def _within_bounds(self, _: Indices, curvature: Floats, wanted: Floats) -> Floats:
+    def within_bounds(self, _: Indices, curvature: Floats, wanted: Floats) -> Floats:
         allowed = np.clip(wanted, -self.bounds, self.bounds)
         if len(self.bounds) > 1:  # the modes that are still free make up for those held back
             no_rows = np.empty((0, len(self.bounds)))

@@ -32,6 +32,10 @@ class Solved:
     def __getitem__(self, rows: ArrayLike) -> Self:
         return type(self)(*(column[np.asarray(rows)] for column in vars(self).values()))
 
+    def __setitem__(self, rows: ArrayLike, other: Self) -> None:
+        for name, column in vars(self).items():
+            column[np.asarray(rows)] = getattr(other, name)
+
     @classmethod
     def join(cls, parts: Sequence[Self]) -> Self:
         columns = zip(*(vars(part).values() for part in parts), strict=True)
@@ -101,12 +105,16 @@ def refine(solve: Solve, peaks: Solved, axes: Sequence[Floats], precision: float
     return peaks[np.argsort(-peaks.merit, kind="stable")]
 
 
-def plateau(solve: Solve, best: Solved, which: int, ratios: Floats) -> tuple[float, float]:
+def plateau(
+    solve: Solve, best: Solved, which: int, ratios: Floats, precision: float
+) -> tuple[float, float]:
     """How far one ratio may move, the amplitudes following, and keep 99% of the best recovery."""
     centre = best.ratios[0, which]
     if len(ratios) == 1:
         return float(centre), float(centre)
-    reach = np.concatenate([[0], np.geomspace(2e-4, 1, 39)])
+    reach = np.concatenate(
+        [[0], np.geomspace(5 * precision, 1, round(-4.5 * math.log(5 * precision)))]
+    )
     lines = centre + np.outer(ratios[[0, -1]] - centre, reach)
     trials = np.repeat(best.ratios, lines.size, axis=0)
     trials[:, which] = lines.ravel()

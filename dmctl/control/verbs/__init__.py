@@ -2,6 +2,7 @@
 
 from dmctl.control.verbs.jobs import JobVerbs
 from dmctl.control.verbs.mirrors import MirrorVerbs
+from dmctl.control.verbs.planning import PlanningVerbs
 from dmctl.control.verbs.sensors import SensorVerbs
 from dmctl.control.verbs.sequences import SequenceVerbs
 from dmctl.control.verbs.status import StatusVerbs
@@ -11,6 +12,7 @@ class Verbs(
     StatusVerbs,
     MirrorVerbs,
     SensorVerbs,
+    PlanningVerbs,
     JobVerbs,
     SequenceVerbs,
 ):
