@@ -79,7 +79,7 @@ class _Core:
                     api.setProperty(label, name, str(value))
         except (RuntimeError, OSError) as error:
             raise DeviceError(
-                f"Micro-Manager says: {str(error).strip().rstrip('.')}. Check the names against its "
+                f"Micro-Manager says: {str(error).strip().rstrip('.')}. Check the names in its "
                 "Device Property Browser, that it is not running itself, and that the adapters in "
                 f"adapter_path match this core ({api.getAPIVersionInfo()})."
             ) from error

@@ -77,8 +77,9 @@ class Qontrol(SerialSource):
         return [self._explain(report) for report in self._reports]
 
     def _prepare(self) -> None:
-        # Answers to earlier tries of id? must be gone before one can mark the end of a reply.
-        self._line.unasked(quiet_s=min(_QUIET_S, self._line.timeout_s / 10))
+        if self._identity_owed:  # it must be gone before id? can mark the end of another reply
+            self._line.unasked(_QUIET_S)
+            self._identity_owed = False
         self._line.send("nup=0")  # which may or may not be answered
         self._until_identity()
 

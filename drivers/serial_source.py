@@ -40,6 +40,8 @@ class SerialSource(Mirror):
 
     _greeting = ""
     _in_step = False
+    _identity_owed = False
+    """Whether a query for the identity timed out, so that its answer may still come."""
     _sent: Ints | None = None
     _unanswered: frozenset[str] = frozenset()
 
@@ -115,6 +117,7 @@ class SerialSource(Mirror):
             try:
                 lines.append(self._line.receive(deadline).strip())
             except SilenceError:
+                self._identity_owed = True
                 if not lines:
                     raise
                 break

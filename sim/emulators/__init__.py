@@ -1,1 +1,5 @@
 """Devices emulated at the wire, written from their documented behaviour."""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

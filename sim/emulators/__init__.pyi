@@ -1,0 +1,10 @@
+from .edac40 import Edac40Emulator as Edac40Emulator
+from .libraries import AlpaoEmulator as AlpaoEmulator
+from .libraries import BmcEmulator as BmcEmulator
+from .libraries import Mirao52eEmulator as Mirao52eEmulator
+from .libraries import ThorlabsDmEmulator as ThorlabsDmEmulator
+from .meters import KeysightEmulator as KeysightEmulator
+from .meters import Sr830Emulator as Sr830Emulator
+from .meters import ThorlabsPmEmulator as ThorlabsPmEmulator
+from .qontrol import QontrolEmulator as QontrolEmulator
+from .stahl import StahlEmulator as StahlEmulator

@@ -1,0 +1,145 @@
+"""The vendors' libraries, each a small C file that is compiled on first use."""
+
+import ctypes
+import functools
+import itertools
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+from pathlib import Path
+from typing import Any, ClassVar
+
+import numpy as np
+
+from dmctl.errors import DeviceError
+from dmctl.sim.emulators.emulator import MirrorEmulator
+
+_ON_CALL = ctypes.CFUNCTYPE(ctypes.c_int, ctypes.c_char_p)
+_ON_STATE = ctypes.CFUNCTYPE(None, ctypes.POINTER(ctypes.c_double), ctypes.c_int)
+_FAULT_NUMBERS = {"error": 1, "unplug": 2, "overheat": 3, "warm": 4}  # as in emulator.h
+_SUFFIX = ".dll" if sys.platform == "win32" else ".so"
+
+_copies = itertools.count()
+_hooks: list[object] = []  # a library is never unloaded, so what it calls must never be freed
+
+
+class _LibraryEmulator(MirrorEmulator):
+    """Faults and records reach only a driver in this process. Under `silence`, calls hang.
+
+    A `basic` library lacks every function that a driver can do without.
+    """
+
+    faults: ClassVar[tuple[str, ...]] = ("silence", "error", "unplug")
+
+    def __init__(self, count: int, basic: bool, /, **variables: int) -> None:
+        super().__init__()
+        self._states = [np.zeros(count)]
+        self._healed = threading.Event()
+        built = _compile(self.driver, basic)
+        self.library = built.with_stem(f"{built.stem}-{next(_copies)}")
+        """The file to load. Each emulator has its own copy, and so its own state."""
+        shutil.copy(built, self.library)
+        loaded = ctypes.CDLL(str(self.library))
+        for name, value in variables.items():
+            ctypes.c_int.in_dll(loaded, f"emulator_{name}").value = value
+        hooks = {"call": _ON_CALL(self._on_call), "state": _ON_STATE(self._on_state)}
+        for name, hook in hooks.items():
+            _hooks.append(hook)
+            slot = ctypes.c_void_p.in_dll(loaded, f"emulator_on_{name}")
+            slot.value = ctypes.cast(hook, ctypes.c_void_p).value
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"library": self.library}
+
+    def heal(self) -> None:
+        with self._lock:
+            super().heal()
+            self._healed.set()
+            self._healed = threading.Event()
+
+    def close(self) -> None:
+        self.heal()
+
+    def _on_call(self, name: bytes) -> int:
+        with self._lock:
+            self.requests.append(name.decode())
+            fault, healed = self._next_fault(), self._healed
+        if fault == "silence":
+            healed.wait()
+        return _FAULT_NUMBERS.get(fault or "", 0)
+
+    def _on_state(self, values: Any, count: int) -> None:
+        self._show(np.array(values[:count]))
+
+
+class AlpaoEmulator(_LibraryEmulator):
+    """It has a configuration for the serial BAX150 alone."""
+
+    driver = "alpao"
+
+    def __init__(
+        self, *, actuators: int = 97, sticky_errors: bool = False, basic: bool = False
+    ) -> None:
+        super().__init__(actuators, basic, actuators=actuators, sticky_errors=sticky_errors)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"serial": "BAX150", **super().settings}
+
+
+class BmcEmulator(_LibraryEmulator):
+    """It has a profile for the serial MultiUSB000 alone."""
+
+    driver = "bmc"
+
+    def __init__(self, *, actuators: int = 140, basic: bool = False) -> None:
+        super().__init__(actuators, basic, actuators=actuators)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        return {"serial": "MultiUSB000", **super().settings}
+
+
+class Mirao52eEmulator(_LibraryEmulator):
+    """Once overheated, it stays locked at zero until it is opened again."""
+
+    driver = "mirao52e"
+    faults = (*_LibraryEmulator.faults, "overheat")
+
+    def __init__(self, *, basic: bool = False) -> None:
+        super().__init__(52, basic)
+
+
+class ThorlabsDmEmulator(_LibraryEmulator):
+    """A DMH40, or with `max_v` of 200 a DMP40. It lists `units` mirrors."""
+
+    driver = "thorlabs_dm"
+    faults = (*_LibraryEmulator.faults, "overheat", "warm")
+
+    def __init__(self, *, max_v: int = 300, units: int = 1, basic: bool = False) -> None:
+        super().__init__(40, basic, max_v=max_v, units=units)
+
+
+@functools.cache
+def _folder() -> tempfile.TemporaryDirectory[str]:
+    return tempfile.TemporaryDirectory(prefix="dmctl-", ignore_cleanup_errors=True)
+
+
+@functools.cache
+def _compile(name: str, basic: bool) -> Path:
+    source = Path(__file__).with_name(f"{name}.c")
+    built = Path(_folder().name, f"{name}{'-basic' * basic}{_SUFFIX}")
+    compiler = shutil.which(os.environ.get("CC", "cc")) or shutil.which("gcc")
+    if compiler is None:
+        raise DeviceError(f"The {name} emulator needs a C compiler. Install gcc or clang.")
+    flags = ["-shared", "-fPIC", *["-DBASIC"] * basic]
+    result = subprocess.run(
+        [compiler, *flags, source, "-o", built, "-lm"], capture_output=True, text=True, timeout=120
+    )
+    if result.returncode:
+        raise DeviceError(f"Cannot compile {source}: {result.stderr.strip()}. Check the compiler.")
+    return built
