@@ -41,7 +41,7 @@ class Compensator:
     @property
     def deflection(self) -> Floats:
         """Where the actuators are now, as the commands that a mirror without hysteresis needs."""
-        return self._weights @ self._plays
+        return np.asarray(self._weights @ self._plays)
 
     def update(self, command: Floats) -> None:
         """Record a command that was really sent."""

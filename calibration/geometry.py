@@ -1,0 +1,139 @@
+"""Where the mirror lies in the sensor's view, and what is wrong with actuators that do nothing."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from dmctl.arrays import Bools, Floats, Ints
+from dmctl.calibration.calibration import pixel_grid
+from dmctl.calibration.poking import Responses
+from dmctl.calibration.sensing.wavefront import WavefrontSensor
+
+_FEWEST_PEAKS = 4
+_WORST_FIT = 0.25  # pitches
+_AT_REST = 0.15  # command units
+
+
+@dataclass(frozen=True)
+class Placement:
+    """The layout as the sensor sees it: flipped in x, then turned from +x towards +y, then moved.
+
+    Points are x + iy, in millimetres on the sensor.
+    """
+
+    flipped: bool
+    step: complex
+    """Where one pitch along the layout's x goes."""
+    centre: complex
+
+    @property
+    def rotation_deg(self) -> float:
+        return math.degrees(np.angle(self.step))
+
+    def of(self, positions: Floats) -> np.ndarray:
+        return np.asarray(positions @ [-1 if self.flipped else 1, 1j] * self.step + self.centre)
+
+
+@dataclass(frozen=True)
+class Faults:
+    dead: tuple[int, ...]
+    stuck: tuple[int, ...]
+    unseen: tuple[int, ...]
+    levels: dict[int, float]
+    """The command at which each dead or stuck actuator seems to stand."""
+
+
+def pixel_points(sensor: WavefrontSensor) -> np.ndarray:
+    """x + iy of each pixel that the sensor measures, in millimetres."""
+    x, y = pixel_grid(sensor.inside.shape, sensor.pixel_mm)
+    return np.asarray((x + 1j * y)[sensor.inside])
+
+
+def find_peaks(responses: Responses, sensor: WavefrontSensor) -> np.ndarray:
+    """x + iy of each response's summit; NaN where there is none, or the pupil's edge cuts it."""
+    height = np.abs(responses.maps - np.median(responses.maps, axis=1, keepdims=True))
+    summit = np.maximum(height - 0.6 * height.max(axis=1, keepdims=True), 0)
+    edge = ~ndimage.binary_erosion(sensor.inside)[sensor.inside]
+    whole = responses.responding() & (summit[:, edge].max(axis=1) <= 0.05 * summit.max(axis=1))
+    peaks = np.full(len(summit), np.nan, dtype=complex)
+    peaks[whole] = summit[whole] @ pixel_points(sensor) / summit[whole].sum(axis=1)
+    return peaks
+
+
+def place(positions: Floats, peaks: np.ndarray) -> Placement | None:
+    """Fit a nominal layout to the peaks. None if they are too few, or it is not their layout."""
+    known = np.isfinite(peaks) & np.isfinite(positions).all(axis=1)
+    if known.sum() < _FEWEST_PEAKS:
+        return None
+    fits = [_fit(positions[known], peaks[known], flipped) for flipped in (False, True)]
+    (misfit, placement), (other, _) = sorted(fits, key=lambda fit: fit[0])
+    return placement if misfit < _WORST_FIT < other else None
+
+
+def name_faults(
+    responses: Responses,
+    sensor: WavefrontSensor,
+    places: np.ndarray | None,
+    bias: Floats,
+    rest: Floats,
+) -> Faults:
+    """Sort the actuators that show no response, given where each lies, if that is known.
+
+    One in plain view is dead if it stands at zero or at rest, and stuck if anywhere else.
+    """
+    working = responses.responding()
+    silent = np.flatnonzero(~working)
+    levels: dict[int, float] = {}
+    if places is not None and len(silent):
+        distance = np.abs(places[:, None] - places)
+        np.fill_diagonal(distance, np.inf)
+        pitch = float(np.nanmedian(np.nanmin(distance, axis=1)))
+        points = pixel_points(sensor)
+        gaps = np.array([np.abs(points - places[index]).min() for index in silent])
+        if len(in_view := silent[gaps < max(sensor.pixel_mm, 0.2 * pitch)]):
+            heights = _standing(responses, sensor, working, places, in_view)
+            for index in in_view:
+                ring = working & (distance[index] < 1.2 * pitch)
+                around = np.mean((heights - bias)[ring]) if ring.any() else 0.0
+                levels[int(index)] = float(np.clip(heights[index] - around, -1, 1))
+    dead = [i for i, level in levels.items() if min(abs(level), abs(level - rest[i])) < _AT_REST]
+    return Faults(
+        dead=tuple(dead),
+        stuck=tuple(index for index in levels if index not in dead),
+        unseen=tuple(int(index) for index in silent if index not in levels),
+        levels=levels,
+    )
+
+
+def _fit(positions: Floats, peaks: np.ndarray, flipped: bool) -> tuple[float, Placement]:
+    design = np.column_stack([Placement(flipped, 1, 0).of(positions), np.ones(len(peaks))])
+    kept = np.ones(len(peaks), dtype=bool)
+    for _ in range(3):
+        step, centre = terms = np.linalg.lstsq(design[kept], peaks[kept])[0]
+        misfit = np.abs(design @ terms - peaks) / max(abs(step), 1e-12)
+        kept = misfit <= 3 * np.median(misfit)
+    return float(np.percentile(misfit, 80)), Placement(flipped, complex(step), complex(centre))
+
+
+def _standing(
+    responses: Responses, sensor: WavefrontSensor, working: Bools, places: np.ndarray, silent: Ints
+) -> Floats:
+    """The commands that would make the wavefront at the bias, if the silent actuators worked.
+
+    Each is lent the mean profile of the working actuator nearest to the middle.
+    """
+    points = pixel_points(sensor)
+    model = int(np.argmin(np.where(working, np.abs(places), np.inf)))
+    rings = np.rint(np.abs(points - places[model]) / sensor.pixel_mm).astype(int)
+    counts = np.maximum(np.bincount(rings), 1)
+    profile = np.bincount(rings, responses.maps[model]) / counts
+    radii = np.bincount(rings, np.abs(points - places[model])) / counts
+    maps = responses.maps * working[:, None]
+    for index in silent:
+        bump = np.interp(np.abs(points - places[index]), radii[radii > 0], profile[radii > 0])
+        maps[index] = bump - bump.mean()
+    gram = (maps @ maps.T).astype(float)
+    damping = 1e-3 * gram[model, model] * np.eye(len(gram))
+    return np.asarray(np.linalg.solve(gram + damping, maps @ responses.at_bias))

@@ -1,0 +1,196 @@
+"""From an unknown mirror to a calibration: timing, responses, faults, hysteresis and the flat."""
+
+import dataclasses
+from dataclasses import dataclass
+from datetime import UTC, datetime
+
+import numpy as np
+
+from dmctl.arrays import Floats
+from dmctl.calibration import geometry, poking
+from dmctl.calibration.calibration import Calibration
+from dmctl.calibration.flattening import flatten
+from dmctl.calibration.hysteresis import Compensator, Operators, loop_width
+from dmctl.calibration.poking import Patterns, Responses
+from dmctl.calibration.sensing.interferometer import Interferometer
+from dmctl.calibration.sensing.wavefront import WavefrontSensor
+from dmctl.calibration.station import Probe, Station, headroom, middle
+from dmctl.calibration.timing import measure_timing
+from dmctl.drivers import layouts
+from dmctl.errors import CalibrationError
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Options:
+    patterns: Patterns = "hadamard"
+    poke: float | None = None
+    """In command units. By default it is chosen to suit the sensor's range."""
+    averages: int = 1
+    hysteresis: bool = True
+    polarity: int = 1
+    """Fringes have no sign, so a positive command is taken to raise (1) or lower (−1) them."""
+    start: Floats | None = None
+    """A command known to be nearly flat. By default the middle of the range."""
+    fill: float = 1.0
+    """w over the calibrated radius, for a sensor that sees the Gaussian beam itself."""
+
+
+def calibrate(station: Station, options: Options | None = None) -> Calibration:
+    """Measure a mirror, and leave it flat. The maps have the sensor's axes and centre."""
+    options = options or Options()
+    actuators = len(station.rest)
+    probe = Probe(station, _bias(station, options.start), options.averages)
+    sensor = probe.sensor
+
+    probe.begin("Choosing the poke", 0.04)
+    # A single actuator might be a dead one, so the first trials always move many.
+    many = poking.make_patterns("hadamard", actuators)[0, :actuators]
+    poke = options.poke or poking.choose_poke(probe, many)
+    probe.begin("Timing the mirror and the camera", 0.1)
+    settle_ms = measure_timing(probe, headroom(station.limits, probe.bias, many, poke) * many)
+
+    probe.begin("Poking", 0.85)
+    if options.patterns == "push_pull" and options.poke is None:
+        poke = _single_poke(probe, poke, many)
+    patterns = poking.make_patterns(options.patterns, actuators)
+    responses = poking.measure_responses(probe, patterns, poke)
+    if not responses.responding().any():
+        raise CalibrationError(
+            "No actuator stands clear of the noise. Take more averages, or use more light."
+        )
+    peaks = geometry.find_peaks(responses, sensor)
+    central = _central_actuator(responses, peaks)
+    if isinstance(sensor, Interferometer):
+        responses = _with_polarity(sensor, responses, options.polarity)
+
+    probe.begin("Measuring hysteresis", 0.93)
+    operators: Operators = ()
+    if options.hysteresis:
+        operators = poking.measure_hysteresis(probe, central, responses.maps[central].astype(float))
+    if operators:
+        gain = _poke_gain(operators, probe.bias[central], responses.poke)
+        responses = dataclasses.replace(
+            responses, maps=responses.maps / gain, blanks=responses.blanks / gain
+        )
+        probe.compensate(operators)
+
+    positions = layouts.usual(actuators) if station.positions is None else station.positions
+    placement = None if positions is None else geometry.place(positions, peaks)
+    places = None if positions is None or placement is None else placement.of(positions)
+    faults = geometry.name_faults(responses, sensor, places, probe.bias, station.rest)
+    silent = (*faults.dead, *faults.stuck, *faults.unseen)
+
+    probe.begin("Flattening", 1.0)
+    # The limit between neighbours protects the surface only if it knows where faulty ones stand.
+    start = probe.bias.copy()
+    start[list(faults.levels)] = list(faults.levels.values())
+    radius_mm = _calibrated_radius_mm(sensor, options.fill)
+    flat, before_um, after_um = flatten(
+        probe, responses.maps, start, silent, sensor.beam_radius_mm or radius_mm * options.fill
+    )
+
+    on_mirror = placement is not None and station.pitch_mm is not None
+    scale = station.pitch_mm / abs(placement.step) if placement and station.pitch_mm else 1.0
+    maps_um = np.full((actuators, *sensor.inside.shape), np.nan, dtype=np.float32)
+    maps_um[:, sensor.inside] = responses.maps * responses.responding()[:, None]
+    return Calibration(
+        maps_um=maps_um,
+        pixel_mm=scale * sensor.pixel_mm,
+        radius_mm=scale * radius_mm,
+        flat=flat,
+        lengths_on_mirror=on_mirror,
+        dead=faults.dead,
+        stuck=faults.stuck,
+        unseen=faults.unseen,
+        settle_ms=settle_ms,
+        hysteresis=tuple(operators),
+        notes={
+            "measured": datetime.now(UTC).isoformat(timespec="seconds"),
+            "patterns": options.patterns,
+            "poke": responses.poke,
+            "stale_frames": probe.stale_frames,
+            "retaken_patterns": responses.retaken,
+            "doubtful_patterns": responses.doubtful,
+            "noise_share": float(np.std(responses.blanks) / np.std(responses.maps[central])),
+            "hysteresis_share": loop_width(operators),
+            "start_rms_um": before_um,
+            "flat_rms_um": after_um,
+            **_placement_notes(placement, scale),
+            **_sensor_notes(sensor, scale),
+        },
+    )
+
+
+def _bias(station: Station, start: Floats | None) -> Floats:
+    """As near to the start as leaves room to poke."""
+    level = middle(station.limits, len(station.rest))
+    if start is None:
+        return level
+    return level + 0.75 * headroom(station.limits, level, start - level, 1 / 0.75) * (start - level)
+
+
+def _single_poke(probe: Probe, poke: float, many: Floats) -> float:
+    """One actuator alone is half as steep as two that oppose, and has the limits to itself."""
+    bound_by_limits = headroom(probe.station.limits, probe.bias, many, 2 * poke) < 1.01 * poke
+    if not bound_by_limits:
+        return 2 * poke
+    steepness = probe.steepness(probe.at(probe.bias + poke * many) - probe.at(probe.bias))
+    return min(0.5, max(2 * poke, 0.8 * poke / steepness))
+
+
+def _central_actuator(responses: Responses, peaks: np.ndarray) -> int:
+    if np.isfinite(peaks).any():
+        return int(np.nanargmin(np.abs(peaks)))
+    return int(np.std(responses.maps, axis=1).argmax())
+
+
+def _with_polarity(sensor: Interferometer, responses: Responses, polarity: int) -> Responses:
+    """Choose the sideband in which the actuators' peaks point the stated way."""
+    heights = responses.maps - np.median(responses.maps, axis=1, keepdims=True)
+    if polarity * np.sum(heights.max(axis=1) + heights.min(axis=1)) >= 0:
+        return responses
+    sensor.sign = -sensor.sign
+    return dataclasses.replace(responses, maps=-responses.maps, at_bias=-responses.at_bias)
+
+
+def _poke_gain(operators: Operators, bias: float, poke: float) -> float:
+    """How far an actuator with this hysteresis really moved, per unit of a small poke."""
+    actuator = Compensator(operators, np.array([bias + poke]))
+    ends = []
+    for way in (-1, 1, -1):
+        actuator.update(np.array([bias + way * poke]))
+        ends.append(actuator.deflection[0])
+    return float(ends[1] - ends[2]) / (2 * poke)
+
+
+def _calibrated_radius_mm(sensor: WavefrontSensor, fill: float) -> float:
+    """The radius that makes `fill` true of the beam, if the measured disc about reaches it."""
+    if sensor.beam_radius_mm is not None and sensor.beam_radius_mm / fill < 1.05 * sensor.radius_mm:
+        return sensor.beam_radius_mm / fill
+    return sensor.radius_mm
+
+
+def _placement_notes(placement: geometry.Placement | None, scale: float) -> dict[str, str | float]:
+    if placement is None:
+        return {}
+    return {
+        "rotation_deg": placement.rotation_deg,
+        "handedness": "flipped" if placement.flipped else "same",
+        "mirror_centre_x_mm": scale * placement.centre.real,
+        "mirror_centre_y_mm": scale * placement.centre.imag,
+    }
+
+
+def _sensor_notes(sensor: WavefrontSensor, scale: float) -> dict[str, str | float]:
+    """What puts this sensor's later maps on the calibration's grid."""
+    notes: dict[str, str | float] = {
+        "sensor_centre_x_px": sensor.centre_px[0],
+        "sensor_centre_y_px": sensor.centre_px[1],
+        "mm_per_sensor_mm": scale,
+        "sensor_reference": "plane wave" if sensor.has_reference else "none",
+    }
+    if isinstance(sensor, Interferometer):
+        notes["sensor_sign"] = sensor.sign
+    if sensor.beam_radius_mm is not None:
+        notes["beam_radius_mm"] = scale * sensor.beam_radius_mm
+    return notes

@@ -1,0 +1,167 @@
+"""Finding a Shack-Hartmann sensor's spots, the grid that they lie on, and their centroids."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+from scipy import ndimage
+from scipy.spatial import KDTree
+
+from dmctl.arrays import Bools, Floats
+from dmctl.calibration.sensing.wavefront import too_dark
+from dmctl.calibration.sensing.zonal import MIN_LENSLETS
+
+# Of a spot's height. It lies above the side lobes, which would pull the centroid to the middle.
+_THRESHOLD = 0.1
+_DIMMEST = 0.02
+# Against its brighter neighbours. A lenslet that the pupil's edge cuts further has a smeared spot.
+_LEAST_LIT = 0.3
+
+
+class Windows:
+    """A square of pixels round each of many (x, y), moved inwards where the frame ends."""
+
+    def __init__(self, centres: Floats, side: int, shape: tuple[int, ...]) -> None:
+        corners = np.rint(centres - (side - 1) / 2).astype(np.intp)
+        self._corners = np.clip(corners, 0, np.array(shape[::-1]) - side)
+        self._side = side
+        rows, columns = np.indices((side, side)).reshape(2, -1)
+        self._moments = np.array([columns, rows, np.ones(side**2)], dtype=float).T
+        self._mean = np.full(side**2, 1 / side**2)
+
+    def cut(self, pixels: Floats) -> Floats:
+        """[window, pixel]: a copy of what each window holds."""
+        squares = sliding_window_view(pixels, (self._side, self._side))
+        return squares[self._corners[:, 1], self._corners[:, 0]].reshape(len(self._corners), -1)
+
+    def centroids(self, pixels: Floats) -> tuple[Floats, Floats]:
+        """Each spot's (x, y) in the frame, and its height above its window's mean."""
+        windows = self.cut(pixels)
+        mean = windows @ self._mean
+        heights = windows[np.arange(len(windows)), windows.argmax(axis=1)] - mean
+        level = (mean + _THRESHOLD * heights)[:, None]
+        windows -= level
+        sums = np.maximum(windows, 0, out=windows) @ self._moments
+        return self._corners + sums[:, :2] / np.maximum(sums[:, 2:], 1e-300), heights
+
+
+@dataclass(frozen=True, eq=False)
+class Grid:
+    """Spots as (x, y) in pixels, and the nearest perfect grid."""
+
+    spots: Floats
+    sites: Floats
+    pitch_px: float
+    hexagonal: bool
+
+
+def find_grid(pixels: Floats) -> Grid:
+    """The square or hexagonal grid of spots in a frame, at any angle. Strays are left out."""
+    spots, pitch = _find_spots(pixels)
+    pairs = KDTree(spots).query_pairs(1.2 * pitch, output_type="ndarray")
+    z = spots @ np.array([1, 1j])
+    directions = np.exp(1j * np.angle(z[pairs[:, 0]] - z[pairs[:, 1]]))
+    order = {fold: np.sum(directions**fold) / max(len(pairs), 1) for fold in (4, 6)}
+    fold = max(order, key=lambda fold: abs(order[fold]))
+    if abs(order[fold]) < 0.6:
+        raise too_dark("regular grid of spots")
+    axes = np.exp(2j * np.pi / fold * np.arange(2))
+    first_guess = pitch * np.exp(1j * np.angle(order[fold]) / fold) * axes
+    indices = _number(spots, np.column_stack([first_guess.real, first_guess.imag]))
+    kept = np.isfinite(indices[:, 0])
+    if kept.sum() < max(MIN_LENSLETS, 0.7 * len(spots)):
+        raise too_dark("regular grid of spots")
+    design = np.column_stack([indices[kept] @ axes, np.ones(kept.sum())])
+    step_and_origin = np.linalg.lstsq(design, z[kept])[0]
+    sites = design @ step_and_origin
+    return Grid(
+        spots[kept], np.column_stack([sites.real, sites.imag]), abs(step_and_origin[0]), fold == 6
+    )
+
+
+def well_lit(pixels: Floats, places: Floats, pitch: float) -> tuple[Bools, Floats]:
+    """Which of these places hold a whole spot, and how much light each holds."""
+    windows = Windows(places, int(pitch), pixels.shape).cut(pixels)
+    floor = np.percentile(windows, 25, axis=1)
+    flux, heights = windows.mean(axis=1) - floor, windows.max(axis=1) - floor
+    around = KDTree(places).query_ball_point(places, 1.2 * pitch)
+    lit = flux > _LEAST_LIT * np.array([np.sort(flux[near])[-2:][0] for near in around])
+    lit &= heights > max(_DIMMEST * np.percentile(heights, 98), 12 * noise_of(pixels))
+    if lit.sum() >= MIN_LENSLETS:  # scattered light is not as peaked as a spot
+        lit &= heights * np.median(flux[lit] / heights[lit]) > 0.3 * flux
+    if lit.sum() < MIN_LENSLETS:
+        raise too_dark("grid of spots")
+    return lit, flux
+
+
+def noise_of(pixels: Floats) -> float:
+    """The standard deviation of the background, from the smaller steps between pixels."""
+    steps = np.abs(np.diff(pixels[:: len(pixels) // 16], axis=1))
+    return float(2.2 * np.percentile(steps, 25))
+
+
+def _find_spots(pixels: Floats) -> tuple[Floats, float]:
+    smooth = ndimage.gaussian_filter(pixels, 1.0)
+    pitch = _rough_pitch(smooth)
+    reach = 2 * round(0.35 * pitch) + 1
+    heights = smooth - ndimage.minimum_filter(smooth, reach)
+    least = max(_DIMMEST / 4 * heights.max(), 3 * noise_of(pixels))
+    summits = (smooth == ndimage.maximum_filter(smooth, reach)) & (heights > least)
+    spots = _blob_centres(summits)
+    # A spot that the frame cuts, or soon would, has a false centroid.
+    margin = np.minimum(spots + 0.5, np.array(pixels.shape[::-1]) - 0.5 - spots).min(axis=1)
+    spots = spots[margin > 0.3 * pitch]
+    if len(spots) < MIN_LENSLETS:
+        raise too_dark("grid of spots")
+    spots = spots[well_lit(pixels, spots, pitch)[0]]
+    return Windows(spots, int(pitch), pixels.shape).centroids(pixels)[0], pitch
+
+
+def _rough_pitch(smooth: Floats) -> float:
+    """The spacing of the brightest spots. A glint or a hot pixel may be brighter still."""
+    floor = np.median(smooth)
+    for share in (0.5, 0.25, 0.1):
+        spots = _blob_centres(smooth > floor + share * (smooth.max() - floor))
+        if len(spots) >= MIN_LENSLETS:
+            pitch = float(np.median(KDTree(spots).query(spots, k=2)[0][:, 1]))
+            if 4 <= pitch <= min(smooth.shape) / 2:
+                return pitch
+    raise too_dark("grid of spots")
+
+
+def _blob_centres(mask: Bools) -> Floats:
+    labels, count = ndimage.label(mask, np.ones((3, 3)))
+    rows, columns = np.nonzero(labels)
+    owners = labels[rows, columns] - 1
+    sums = [np.bincount(owners, axis, count) for axis in (columns, rows)]
+    return np.column_stack(sums) / np.bincount(owners, minlength=count)[:, None]
+
+
+def _number(spots: Floats, basis: Floats) -> Floats:
+    """Each spot's two whole indices on the grid; NaN for a stray.
+
+    The numbering grows out from the middle, and bends with the grid as aberrations bend it.
+    """
+    tree = KDTree(spots)
+    near = tree.query_ball_point(spots, 2.3 * np.linalg.norm(basis[0]))
+    offsets_to_indices = np.linalg.inv(basis)
+
+    def steps_from(spot: int) -> tuple[Floats, Floats]:
+        steps = (spots[near[spot]] - spots[spot]) @ offsets_to_indices
+        whole = np.rint(steps)
+        return whole, np.abs(steps - whole).max(axis=1) < 0.25
+
+    middle = tree.query(np.median(spots, axis=0), k=MIN_LENSLETS)[1]
+    queue = [max(middle, key=lambda spot: steps_from(spot)[1].sum())]
+    numbered = {(0.0, 0.0)}
+    indices = np.full(spots.shape, np.nan)
+    indices[queue[0]] = 0
+    for spot in queue:
+        for other, step, fits in zip(near[spot], *steps_from(spot), strict=True):
+            if fits and np.isnan(indices[other, 0]):
+                index = indices[spot] + step
+                if tuple(index) not in numbered:
+                    numbered.add(tuple(index))
+                    indices[other] = index
+                    queue.append(other)
+    return indices
