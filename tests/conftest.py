@@ -26,3 +26,18 @@ def real_data():
     if not folder or not Path(folder).is_dir():
         pytest.skip("DMCTL_REAL_DATA does not name the folder of measured files")
     return Path(folder)
+
+
+@pytest.fixture
+def dmctl(capsys):
+    """Run the command line in this process, check its exit code, and return `out` and `err`."""
+    from dmctl.cli.main import main
+
+    def run(*arguments, exits=0):
+        with pytest.raises(SystemExit) as exit_:
+            main([str(argument) for argument in arguments])
+        printed = capsys.readouterr()
+        assert (exit_.value.code or 0) == exits, printed.err
+        return printed
+
+    return run

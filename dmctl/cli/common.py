@@ -1,7 +1,8 @@
 """Options, parsing and printing that several commands share."""
 
 import contextlib
-from collections.abc import Iterator
+import signal
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -56,6 +57,20 @@ def bench_for(connect: str | None, keys: Path | None, config: Path | None) -> It
 
     with Controller.open(config) as controller:
         yield controller
+
+
+@contextlib.contextmanager
+def noting_signals() -> Iterator[Callable[[], bool]]:
+    """Yield whether we were told to stop. A signal only leaves a note, so it cuts no move short."""
+    noted: list[int] = []
+    names = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+    numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    before = [signal.signal(each, lambda number, _: noted.append(number)) for each in numbers]
+    try:
+        yield lambda: bool(noted)
+    finally:
+        for number, handler in zip(numbers, before, strict=True):
+            signal.signal(number, handler)
 
 
 def parse_mode(text: str) -> Mode:

@@ -1,7 +1,6 @@
 """Running a daemon, and talking to one."""
 
 import json
-import signal
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -17,6 +16,7 @@ from dmctl.cli.common import (
     NormOption,
     UnitOption,
     client_for,
+    noting_signals,
     parse_mode,
     print_json,
 )
@@ -42,17 +42,13 @@ def serve(
 
     from dmctl.service.daemon import Daemon
 
-    # Handlers go in first and only take a note, so that no signal cuts a move or the rest short.
-    signalled: list[int] = []
-    for name in ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK"):
-        if hasattr(signal, name):
-            signal.signal(getattr(signal, name), lambda number, _: signalled.append(number))
-    daemon = Daemon(config, bind=bind)
-    for warning in daemon.warnings:
-        print(f"Warning: {warning}", file=sys.stderr)
-    print(f"Serving {config or 'the simulated bench'} on {daemon.address}", flush=True)
-    with threadpool_limits(1):  # waking BLAS threads costs more than they save on these sizes
-        daemon.serve(until=lambda: bool(signalled))
+    with noting_signals() as signalled:
+        daemon = Daemon(config, bind=bind)
+        for warning in daemon.warnings:
+            print(f"Warning: {warning}", file=sys.stderr)
+        print(f"Serving {config or 'the simulated bench'} on {daemon.address}", flush=True)
+        with threadpool_limits(1):  # waking BLAS threads costs more than they save at these sizes
+            daemon.serve(until=signalled)
 
 
 def status(connect: Connect = None, keys: Keys = None, as_json: AsJson = False) -> None:

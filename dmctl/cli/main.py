@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import typer
 
-from dmctl.cli import daemon
+from dmctl.cli import daemon, importing, planning
 from dmctl.errors import CalibrationError, DmctlError, InputError
 
 COMMANDS: dict[str, Callable[..., None]] = {
@@ -14,6 +14,10 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "status": daemon.status,
     "set": daemon.set_modes,
     "call": daemon.call,
+    "import": importing.import_file,
+    "plan": planning.plan,
+    "beam-size": planning.beam_size,
+    "figures": planning.figures,
     "keys": daemon.keys,
 }
 

@@ -72,7 +72,7 @@ class MirrorSettings(DeviceSettings):
     """Row lengths of a square grid, or [x, y] of each actuator in pitches."""
     pitch_mm: Positive | None = None
     """The distance between actuators. With it, `calibrate` finds lengths on the mirror."""
-    regularisation: Annotated[float, Interval(ge=1e-5, le=1)] = 0.005
+    regularisation: Annotated[float, Interval(ge=1e-5, le=1)] = 0.018
     """Shapes weaker than this share of the mirror's strongest are damped, to save stroke."""
     beam: BeamSettings = field(default_factory=BeamSettings)
 

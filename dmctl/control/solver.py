@@ -74,12 +74,15 @@ class Solver:
         weighted = sparse.diags_array(self._weights.ravel()) @ self._sampler
         self.gram = pupil.products(self._sampler.T @ weighted) - np.outer(self._mean, self._mean)
         """[actuator, actuator]: the beam-weighted covariance of the maps, in rad²."""
-        strongest = np.linalg.eigvalsh(self.gram)[-1]
-        if not strongest > 1e-18:
+        strengths, shapes = np.linalg.eigh(self.gram)
+        if not strengths[-1] > 1e-18:
             raise InputError("No actuator moves the beam. Check the beam's size and centre.")
-        self.hessian = self.gram + regularisation**2 * strongest * np.eye(actuators)
+        # Adding the floor in quadrature spends as little stroke on weak shapes as Tikhonov's
+        # plain sum does, and leaves the strong ones all but unbiased.
+        damped = np.hypot(strengths, regularisation**2 * strengths[-1])
+        self.hessian: Floats = (shapes * damped) @ shapes.T
         """The same, regularised: the measure in which a shape is nearest to another."""
-        self._inverse = np.linalg.inv(self.hessian)
+        self._inverse = (shapes / damped) @ shapes.T
         self.basis = functools.lru_cache(maxsize=32)(self._solve)
         """The `Basis` of a `Recipe`; recent ones are remembered."""
         self._inside = functools.lru_cache(maxsize=2)(self._solver_inside)

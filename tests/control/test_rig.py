@@ -1,0 +1,157 @@
+"""Ownership, jobs and faults, on devices that can be held up or unplugged."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+
+from dmctl import Controller, Mode
+from dmctl.clock import ManualClock
+from dmctl.errors import BusyError, CancelledError, DeviceError
+from tests.benches import open_text, sim_text, wired_bench
+
+COMA = Mode(3, 1, 0.3)
+
+
+@pytest.fixture
+def wired(tmp_path):
+    path, wires = wired_bench(tmp_path)
+    with Controller.open(path) as bench:
+        yield bench, wires
+        for wire in wires.values():
+            wire.free.set()
+
+
+def start_probing(bench, wires):
+    """A job that is stuck in a reading, with a probe on mirror a."""
+    rig, over = bench._rig, threading.Event()
+
+    def work(job):
+        try:
+            while True:
+                job.show({rig.mirror("a"): np.full(37, 0.25)})
+                rig.read(rig.sensor("meter"))
+        finally:
+            over.set()
+
+    wires["meter"].hold()
+    job = rig.start("test", work)
+    assert wires["meter"].entered.wait(10)
+    return job.id, over
+
+
+def test_a_cancel_takes_the_probe_away_without_waiting_for_the_sensor(wired):
+    bench, wires = wired
+    before = bench.set_modes([COMA], "a").command
+    job, over = start_probing(bench, wires)
+    assert bench.status().mirrors["a"].command == [0.25] * 37
+    assert wires["shutter"].history[-1]
+    with pytest.raises(BusyError, match="cancel"):
+        bench.flatten()
+
+    assert bench.cancel(job).state == "cancelled"
+    assert not wires["shutter"].history[-1]
+    wires["meter"].free.set()
+    assert over.wait(10)
+    assert wires["a"].history[-1].tolist() == before
+    with pytest.raises(CancelledError):
+        bench.wait(job)
+
+
+def test_rest_ends_a_job_for_good(wired):
+    bench, wires = wired
+    bench.set_modes([COMA], "a")
+    job, over = start_probing(bench, wires)
+    written = len(wires["a"].history)
+    bench.rest()
+    wires["meter"].free.set()
+    assert over.wait(10)
+    assert bench.job(job).state == "cancelled"
+    assert not np.any(wires["a"].history[written:])
+
+
+def test_a_sensor_failure_fails_the_job_and_restores_the_shape(wired):
+    bench, wires = wired
+    before = bench.set_modes([COMA], "a").command
+    job, _ = start_probing(bench, wires)
+    wires["meter"].broken = True
+    wires["meter"].free.set()
+    with pytest.raises(DeviceError, match="unplugged"):
+        bench.wait(job)
+    assert wires["a"].history[-1].tolist() == before
+    assert not wires["shutter"].history[-1]
+
+
+def test_a_stuck_mirror_holds_up_neither_rest_nor_the_other_mirror(wired):
+    bench, wires = wired
+    bench.set_modes([COMA], "b")
+    wires["a"].hold()
+    with ThreadPoolExecutor() as pool:
+        pool.submit(bench.set_modes, [COMA], "a")
+        assert wires["a"].entered.wait(10)
+        assert bench.rest().pending
+        assert not wires["b"].history[-1].any()
+        wires["a"].free.set()
+    assert not bench.rest("b").pending
+    bench.measure()  # waits for moves under way
+    assert not wires["a"].history[-1].any()
+
+
+def test_a_fault_latches_until_the_same_mirror_is_reconnected(wired):
+    bench, wires = wired
+    before = bench.set_modes([COMA], "a").command
+    wires["a"].broken = True
+    with pytest.raises(DeviceError, match="unplugged"):
+        bench.flatten("a")
+    wires["a"].broken = False
+    with pytest.raises(DeviceError, match="reconnect"):
+        bench.flatten("a")
+    assert bench.status().mirrors["a"].state == "fault"
+    assert bench.status().mirrors["a"].command is None
+
+    wires["a"].identity = "another"
+    with pytest.raises(DeviceError, match="'another'"):
+        bench.reconnect("a")
+    wires["a"].identity = "wired a"
+    assert bench.reconnect("a").mirrors["a"].command == before
+
+
+def test_a_joint_move_that_fails_says_what_each_mirror_shows(wired):
+    bench, wires = wired
+    wires["b"].broken = True
+    with pytest.raises(DeviceError) as caught:
+        bench.flatten()
+    assert caught.value.data["shows"] == {"a": "the new shape", "b": "an unknown shape"}
+
+
+def test_the_reading_after_a_failure_opens_the_sensor_afresh(wired):
+    bench, wires = wired
+    wires["meter"].broken = True
+    with pytest.raises(DeviceError):
+        bench.measure()
+    assert "unplugged" in bench.status().sensors["meter"].error
+    wires["meter"].broken = False
+    assert (bench.measure().value, wires["meter"].opens) == (1.0, 2)
+
+
+def test_a_reading_that_is_not_finite_is_refused(wired):
+    bench, wires = wired
+    wires["meter"].value = float("nan")
+    with pytest.raises(DeviceError, match="nan"):
+        bench.measure()
+
+
+def test_a_reference_divides_out_the_lasers_drift_and_the_dark_is_subtracted():
+    clock = ManualClock()
+    text = sim_text(top="[sim]\nlaser_drift = 0.1") + (
+        'background = 1e-3\ndark = 1e-3\naverages = 3\nreference = "laser"\n'
+        '[sensors.laser]\ndriver = "sim"\nnoise = 0\nlaser_only = true'
+    )
+    with open_text(text, clock) as bench:
+        readings = []
+        for _ in range(10):
+            readings.append((bench.measure().value, bench.measure("laser").value))
+            clock.sleep(10)
+    steady, drifting = np.std(readings, axis=0) / np.mean(readings, axis=0)
+    assert steady < 1e-6 < 0.02 < drifting
