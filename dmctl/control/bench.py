@@ -119,7 +119,7 @@ class ServiceSettings:
 
 
 @dataclass(frozen=True)
-class _TopLevel:
+class TopLevel:
     mirrors: Annotated[dict[str, Table], MinLen(1)]
     sensors: dict[str, Table] = field(default_factory=dict)
     shutter: Table | None = None
@@ -175,7 +175,7 @@ def parse_bench(text: str, folder: Path = Path()) -> Bench:
         raise InputError(
             f"This bench file has format {version}, from a later dmctl. Upgrade dmctl."
         )
-    top = checking.build(_TopLevel, table)
+    top = checking.build(TopLevel, table)
     mirrors = {
         check_name(name): _device(MirrorSettings, f"mirrors.{name}", keys, folder)
         for name, keys in top.mirrors.items()
