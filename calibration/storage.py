@@ -1,5 +1,7 @@
 """The calibration file: plain HDF5, which MATLAB reads too. docs/formats.md describes it."""
 
+import contextlib
+import math
 import shutil
 from pathlib import Path
 
@@ -7,12 +9,14 @@ import h5py
 import numpy as np
 
 from dmctl import files
-from dmctl.calibration.calibration import MAX_VALUES, Calibration
+from dmctl.calibration import hdf5
+from dmctl.calibration.calibration import MAX_ACTUATORS, Calibration
 from dmctl.errors import InputError
 
 FORMAT = "dmctl calibration"
 VERSION = 1
 _FAULTS = ("dead", "stuck", "unseen")
+_DAMAGE = (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError, OverflowError)
 
 
 def save(calibration: Calibration, path: Path) -> None:
@@ -23,6 +27,13 @@ def save(calibration: Calibration, path: Path) -> None:
         if path.is_file():
             with files.replacing(path.with_suffix(f".previous{path.suffix}")) as previous:
                 shutil.copyfile(path, previous)
+
+
+def is_calibration(path: Path) -> bool:
+    """Whether a file says that it is one of these, in any version."""
+    with contextlib.suppress(*_DAMAGE), h5py.File(path, "r") as file:
+        return str(file.attrs.get("format")) == FORMAT
+    return False
 
 
 def load(path: Path) -> Calibration:
@@ -36,7 +47,7 @@ def load(path: Path) -> Calibration:
             return _read(file)
     except InputError as error:
         raise InputError(f"Cannot use {path}: {error}") from error
-    except (OSError, KeyError, ValueError, TypeError, AttributeError, RuntimeError) as error:
+    except _DAMAGE as error:
         raise InputError(
             f"Cannot use {path}: it is damaged or not a dmctl calibration ({error}). "
             "Restore it from a copy, or convert it with `dmctl import`."
@@ -64,25 +75,32 @@ def _write(calibration: Calibration, file: h5py.File) -> None:
 
 
 def _read(file: h5py.File) -> Calibration:
-    if any(file[name].size > MAX_VALUES for name in ("maps_um", "flat", "hysteresis", *_FAULTS)):
-        raise InputError(f"it holds over {MAX_VALUES} values. Use coarser maps.")
     attributes = file.attrs
-    dead, stuck, unseen = (tuple(map(int, file[name][()])) for name in _FAULTS)
+    dead, stuck, unseen = (
+        tuple(map(int, hdf5.numbers(file, name, MAX_ACTUATORS))) for name in _FAULTS
+    )
+    hysteresis = hdf5.numbers(file, "hysteresis", MAX_ACTUATORS)
+    settle_ms = float(attributes["settle_ms"]) if "settle_ms" in attributes else None
+    law = attributes["law"] or None
+    if law not in (None, "linear", "square"):
+        raise ValueError(f"its law is {law!r:.40}")
+    if not (0 <= (settle_ms or 0) < math.inf and np.isfinite(hysteresis).all()):
+        raise ValueError("its settling time or hysteresis is out of range")
     return Calibration(
-        maps_um=file["maps_um"][()].astype(np.float32, copy=False),
+        maps_um=hdf5.numbers(file, "maps_um").astype(np.float32, copy=False),
         pixel_mm=float(attributes["pixel_mm"]),
         radius_mm=float(attributes["radius_mm"]),
-        flat=file["flat"][()].astype(float),
+        flat=hdf5.numbers(file, "flat", MAX_ACTUATORS).astype(float),
         lengths_on_mirror=bool(attributes["lengths_on_mirror"]),
-        law=attributes["law"] or None,
+        law=law,
         identity=str(attributes["identity"]),
         dead=dead,
         stuck=stuck,
         unseen=unseen,
-        settle_ms=float(attributes["settle_ms"]) if "settle_ms" in attributes else None,
-        hysteresis=tuple((float(a), float(b)) for a, b in file["hysteresis"][()]),
+        settle_ms=settle_ms,
+        hysteresis=tuple((float(a), float(b)) for a, b in hysteresis),
         notes={
             key: value if isinstance(value, str) else float(value)
-            for key, value in file["notes"].attrs.items()
+            for key, value in hdf5.member(file, "notes").attrs.items()
         },
     )

@@ -61,6 +61,13 @@ def shapes(path: Path) -> dict[str, Shape]:
         return {name: stored.shape for name, stored in contents.items()}
 
 
+def read_beside(path: Path, name: str | Path) -> Array:
+    """An array that goes with the one in `path`: a variable of that file, or a file of its own."""
+    if not Path(name).is_file() and path.is_file() and str(name) in shapes(path):
+        return read_array(path, str(name))
+    return read_array(name)
+
+
 def choose(
     found: Mapping[str, Shape], path: Path, variable: str | None, option: str = "--variable"
 ) -> str:

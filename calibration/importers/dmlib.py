@@ -46,7 +46,9 @@ def read(path: Path, name: str) -> Calibration:
     if serial:
         notes["mirror"] = serial
     if (beyond := int((np.abs(flat) > 1).sum())) and np.isfinite(flat).all():
-        notes["warning"] = f"The flat was cut to -1..1 on {beyond} actuators, as dmlib cuts it."
+        notes["flat_warning"] = (
+            f"The flat was cut to -1..1 on {beyond} actuators, as dmlib cuts it."
+        )
         flat = flat.clip(-1, 1)
     return Calibration(
         maps_um=zernike.render(influence_rad.T * (wavelength_nm / 1000 / math.tau), modes),
@@ -55,8 +57,6 @@ def read(path: Path, name: str) -> Calibration:
         flat=flat,
         lengths_on_mirror=False,
         law=_law(transform),
-        # However faint an actuator is, dmlib's own control matrix uses it.
-        unseen=tuple(np.flatnonzero(~influence_rad.any(axis=0)).tolist()),
         notes=notes,
     )
 

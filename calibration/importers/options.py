@@ -24,12 +24,11 @@ _QUESTIONS = {
     "unit": "um|nm|mm|m|waves|rad: the unit of the wavefront (waves and rad with --wavelength-nm)",
     "wavelength_nm": "NM: the wavelength at which the phase was measured",
     "pixel_mm": "MM: the size of a pixel on the mirror (or --pupil-mm, the calibrated diameter)",
-    "incidence_deg": "DEG: the beam's angle to the mirror's normal, 0 if it comes straight on",
     "actuator_axis": "first|last: whether the rows (first) or the columns (last) are actuators",
     "index": "noll|ansi|fringe: how the modes are numbered",
     "first_index": "N: the number of the first mode (piston is 1 for noll and fringe, 0 for ansi)",
     "norm": "rms|peak: whether a coefficient is the mode's RMS or its value at the edge",
-    "mask": "FILE: an array of 0 and 1 that shows which pixels or lenslets the values belong to",
+    "mask": "FILE: an array of 0 and 1 that shows where the values lie, row by row",
     "slope_order": "xxyy|xyxy: all x slopes and then all y, or x and y of each lenslet in turn",
     "lenslet_um": "UM: the pitch of the lenslets",
     "pixel_um": "UM: the size of the camera's pixels",
@@ -56,7 +55,7 @@ class Options(BaseModel):
     pixel_mm: Positive | None = None
     pupil_mm: Positive | None = None
     actuator_axis: Axis | None = None
-    mask: Path | None = None
+    mask: str | Path | None = None
     commands: str | Path | None = None
     law: Law | None = None
 
@@ -64,6 +63,7 @@ class Options(BaseModel):
     first_index: Annotated[int, Field(ge=0)] | None = None
     norm: Norm | None = None
 
+    lenslets: str | Path | None = None
     slope_order: SlopeOrder | None = None
     lenslet_um: Positive | None = None
     pixel_um: Positive | None = None
@@ -92,6 +92,8 @@ class Options(BaseModel):
             raise InputError(
                 "--incidence-deg applies to a surface. Add --surface, or leave it out."
             )
+        if options.commands and options.poke != 1:
+            raise InputError("--commands already gives the size of each poke. Leave out --poke.")
         if options.pixel_mm and options.pupil_mm:
             raise InputError("--pixel-mm and --pupil-mm both set the scale. Give one of them.")
         return options
@@ -102,7 +104,7 @@ class Options(BaseModel):
 
     def missing_for_wavefront(self) -> dict[str, str]:
         """What `wavefront_um` lacks."""
-        return self.missing("unit", *["wavelength_nm"] * (self.unit in ("rad", "waves")))
+        return self.missing("unit", "wavelength_nm" if self.unit in ("rad", "waves") else "unit")
 
     def refuse_others(self, what: str, *names: str) -> None:
         """An option that would do nothing is a misunderstanding, and is not passed over."""
@@ -134,11 +136,18 @@ def flag(name: str) -> str:
     return "--" + name.replace("_", "-")
 
 
-def ask(path: Path, questions: Mapping[str, str]) -> None:
-    """Stop with one message that names every option still needed, if there are any."""
-    if questions:
+class MissingOptionsError(InputError):
+    """One message that names every option still needed. `data["options"]` lists them."""
+
+    def __init__(self, path: Path, questions: Mapping[str, str]) -> None:
         lines = "".join(f"\n  {flag(name)} {question}" for name, question in questions.items())
-        raise InputError(
-            f"{path} does not say all that is needed. Add:{lines}",
+        super().__init__(
+            f"More must be said to import {path}. Add:{lines}",
             options=[flag(name) for name in questions],
         )
+        self.questions = dict(questions)
+
+
+def ask(path: Path, questions: Mapping[str, str]) -> None:
+    if questions:
+        raise MissingOptionsError(path, questions)

@@ -40,6 +40,8 @@ class Table:
     """For each row, the cells of any columns that hold text, such as a name or a time."""
     lines: tuple[int, ...]
     """For each row, its line in the file, for messages."""
+    widths: tuple[int, ...]
+    """For each row, how many of its values were in the file. They differ only if `ragged`."""
 
 
 @dataclass(frozen=True)
@@ -92,6 +94,17 @@ def parse_table(text: str, *, ragged: bool = False, hexadecimal: bool = False) -
     header = _header(head, body) or _split(comment, delimiter)
     _check_decimal_marks(body, delimiter)
     return _table(body, header, ragged)
+
+
+def without_counters(values: Floats) -> Floats:
+    """A matrix without a first row or column that only numbers the others: 1, 2, 3 and so on."""
+
+    def counts(line: Floats) -> bool:
+        return len(line) > 3 and line[0] % 1 == 0 and bool((np.diff(line) == 1).all())
+
+    top = len(values) > 1 and counts(values[0, 1:])
+    left = values.shape[1] > 1 and counts(values[1:, 0])
+    return values[int(top) :, int(left) :]
 
 
 def _lines(text: str) -> tuple[list[tuple[int, str]], str]:
@@ -315,4 +328,5 @@ def _table(body: list[_Row], header: list[str], ragged: bool) -> Table:
         names=tuple(header[column] for column in np.flatnonzero(filled)) if named else (),
         labels=tuple(" ".join(row.cells[c] for c in text_columns if c < row.width) for row in body),
         lines=tuple(row.line for row in body),
+        widths=tuple(int(filled[: len(row.cells)].sum()) for row in body),
     )

@@ -6,10 +6,13 @@ from collections.abc import Callable
 
 import typer
 
-from dmctl.cli import daemon, importing, planning
+from dmctl.cli import daemon, importing, planning, setup
 from dmctl.errors import CalibrationError, DmctlError, InputError
 
 COMMANDS: dict[str, Callable[..., None]] = {
+    "init": setup.init,
+    "doctor": setup.doctor,
+    "emulate": setup.emulate,
     "serve": daemon.serve,
     "status": daemon.status,
     "set": daemon.set_modes,
