@@ -80,7 +80,7 @@ class Probe:
         """The wavefront now, in µm, as one value for each pixel that the sensor measures."""
         self.discard_stale()
         count = frames * self.averages
-        return np.asarray(sum(self.next_wavefront() for _ in range(count))) / count
+        return np.asarray(sum(self.next_wavefront() for _ in range(count)) / count)
 
     def next_wavefront(self) -> Floats:
         """From the camera's next frame, however old that is."""

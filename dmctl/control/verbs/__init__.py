@@ -1,5 +1,7 @@
 """Everything that a bench can be asked to do. `base` says how a verb is declared."""
 
+from dmctl.control.verbs.calibration import CalibrationVerbs
+from dmctl.control.verbs.correction import CorrectionVerbs
 from dmctl.control.verbs.jobs import JobVerbs
 from dmctl.control.verbs.mirrors import MirrorVerbs
 from dmctl.control.verbs.planning import PlanningVerbs
@@ -13,6 +15,8 @@ class Verbs(
     MirrorVerbs,
     SensorVerbs,
     PlanningVerbs,
+    CalibrationVerbs,
+    CorrectionVerbs,
     JobVerbs,
     SequenceVerbs,
 ):

@@ -1,0 +1,178 @@
+"""A bench's wavefront sensors: their stored frames, and their maps on a calibration's grid."""
+
+import math
+import zipfile
+from pathlib import Path
+from typing import TYPE_CHECKING, Literal
+
+import numpy as np
+from scipy import ndimage
+
+from dmctl import files
+from dmctl.arrays import Bools, Floats
+from dmctl.calibration.sensing.interferometer import Interferometer
+from dmctl.calibration.sensing.shack_hartmann import ShackHartmann
+from dmctl.calibration.sensing.wavefront import WavefrontSensor
+from dmctl.calibration.station import MAX_STALE_FRAMES
+from dmctl.control.mirror import BenchMirror
+from dmctl.control.sensor import BenchSensor
+from dmctl.drivers.sensors import Frame
+from dmctl.errors import InputError
+
+if TYPE_CHECKING:
+    from dmctl.control.rig import Rig
+
+KINDS = ("shack_hartmann", "interferometer")
+Stored = Literal["reference", "dark"]
+_VERSION = 1
+
+
+def wavefront_sensor(rig: "Rig", name: str | None) -> BenchSensor:
+    """The sensor named, or the only one that measures wavefronts. Its settings are checked."""
+    if name is None and not any(each.kind in KINDS for each in rig.sensors.values()):
+        raise InputError(
+            "This bench has no wavefront sensor. Add a camera to the bench file with "
+            'kind = "shack_hartmann" or "interferometer", or use `dmctl import`.'
+        )
+    sensor = rig.sensor(name, *KINDS)
+    if sensor.kind not in KINDS:
+        raise InputError(
+            f"Sensor {sensor.name} is a {sensor.kind}. Name one whose kind is {' or '.join(KINDS)}."
+        )
+    if sensor.kind == "shack_hartmann":
+        for key in ("pixel_um", "focal_mm"):
+            if _fact(sensor, key) is None:
+                raise InputError(f"[sensors.{sensor.name}] needs {key}. Add it to the bench file.")
+    return sensor
+
+
+def make_sensor(
+    rig: "Rig", sensor: BenchSensor, first: Frame, wavelength_nm: float | None = None
+) -> WavefrontSensor:
+    """What turns this sensor's frames into maps. An interferometer has its own wavelength."""
+    plane, dark = (_stored(rig, sensor, which, first) for which in ("reference", "dark"))
+    reference = None if plane is None else Frame(plane, math.inf)
+    if reference is None:
+        with sensor.driver() as camera:
+            supplied = getattr(camera, "reference_frame", None)
+        if supplied is not None and sensor.settings.region is None:
+            reference = supplied()
+    if sensor.kind == "interferometer":
+        return Interferometer(
+            first,
+            pixel_um=_fact(sensor, "pixel_um") or 1.0,  # only lengths on the camera depend on it
+            wavelength_nm=wavelength_nm or rig.wavelength_nm,
+            reference=reference,
+            dark=dark,
+        )
+    return ShackHartmann(
+        first,
+        pixel_um=_fact(sensor, "pixel_um") or math.nan,
+        focal_mm=_fact(sensor, "focal_mm") or math.nan,
+        lenslet_um=_fact(sensor, "lenslet_um"),
+        reference=reference,
+        dark=dark,
+    )
+
+
+class Wavefronts:
+    """Reads a sensor's wavefronts on the grid of a mirror's calibration.
+
+    A calibration that this sensor measured records how the two line up. For any other, the sensor
+    is taken to have the bench's axes, and to be centred on the beam.
+    """
+
+    seen: Bools
+    """[row, column]: where both the calibration and the sensor have values."""
+
+    def __init__(self, rig: "Rig", sensor: BenchSensor, mirror: BenchMirror) -> None:
+        calibration = mirror.pupil.calibration
+        own = calibration.notes.get("sensor") == sensor.name
+        notes = {
+            key: value
+            for key, value in calibration.notes.items()
+            if own and not isinstance(value, str)
+        }
+        self._rig, self._camera = rig, sensor
+        self.stale_frames = int(min(MAX_STALE_FRAMES, notes.get("stale_frames", math.inf)))
+        self.sensor = made = make_sensor(
+            rig, sensor, self._fresh_frame(), notes.get("sensor_wavelength_nm")
+        )
+        if isinstance(made, Interferometer):
+            made.sign = -1 if notes.get("sensor_sign", 1) < 0 else 1
+
+        x, y = calibration.grid_mm()
+        if "mm_per_sensor_mm" in notes:
+            then = complex(notes["sensor_centre_x_px"], notes["sensor_centre_y_px"])
+            shift_mm = (then - complex(*made.centre_px)) * made.pixel_um / 1000
+            points = (x + 1j * y) / notes["mm_per_sensor_mm"] + shift_mm
+        else:
+            beam = mirror.pupil.beam
+            scale = made.radius_mm / calibration.radius_mm
+            if made.beam_radius_mm is not None:
+                scale = made.beam_radius_mm / beam.radius_mm
+            points = scale * beam.radius_mm * in_beam_radii(mirror)
+        middle = (len(made.inside) - 1) / 2
+        places = np.array([points.imag, points.real]) / made.pixel_mm + middle
+        covered = ndimage.map_coordinates(made.inside.astype(float), places, order=1) > 0.9
+        self.seen = calibration.measured & covered
+        self._places = places[:, self.seen]
+        self._nearest = tuple(ndimage.distance_transform_edt(~made.inside, return_indices=True)[1])
+
+    def read(self, frames: int = 1) -> Floats:
+        """[row, column]: the wavefront in µm once the mirrors have settled; NaN unless `seen`."""
+        total = self.sensor.measure(self._fresh_frame())
+        for _ in range(frames - 1):
+            total += self.sensor.measure(self._rig.grab(self._camera))
+        wavefront = np.full(self.seen.shape, np.nan)
+        filled = total[self._nearest] / frames
+        wavefront[self.seen] = ndimage.map_coordinates(filled, self._places, mode="nearest")
+        return wavefront
+
+    def _fresh_frame(self) -> Frame:
+        with self._rig.shutter.opened():
+            for _ in range(self.stale_frames):
+                self._rig.grab(self._camera)
+            return self._rig.grab(self._camera)
+
+
+def in_beam_radii(mirror: BenchMirror) -> np.ndarray:
+    """[row, column]: x + iy of a calibration's pixels, from the beam's centre, on bench axes."""
+    beam = mirror.pupil.beam
+    x, y = mirror.pupil.calibration.grid_mm()
+    turn = beam.radius_mm * np.exp(1j * math.radians(beam.rotation_deg))
+    points = (x + 1j * y - complex(*beam.centre_mm)) / turn
+    return np.asarray(points.conj() if beam.flip else points)
+
+
+def frame_path(rig: "Rig", sensor: BenchSensor, which: Stored) -> Path:
+    return rig.store.folder / f"{which}-{sensor.name}.npz"
+
+
+def store_frame(rig: "Rig", sensor: BenchSensor, which: Stored, pixels: Floats) -> None:
+    with files.replacing(frame_path(rig, sensor, which)) as scratch, scratch.open("wb") as stream:
+        np.savez(stream, version=_VERSION, pixels=pixels.astype(np.float32))
+
+
+def _stored(rig: "Rig", sensor: BenchSensor, which: Stored, like: Frame) -> Floats | None:
+    path = frame_path(rig, sensor, which)
+    if not path.exists():
+        return None
+    try:
+        with path.open("rb") as stream, np.load(stream) as stored:
+            pixels: Floats = stored["pixels"].astype(float)
+            if stored["version"] == _VERSION and pixels.shape == like.pixels.shape:
+                return pixels
+    except (OSError, ValueError, KeyError, EOFError, TypeError, zipfile.BadZipFile):
+        pass
+    raise InputError(
+        f"{path} is damaged, or not a {which} frame for {sensor.name} as it is now set up. "
+        "Take a new one with `dmctl reference`, or delete it."
+    )
+
+
+def _fact(sensor: BenchSensor, key: str) -> float | None:
+    """From the bench file, or else from the driver."""
+    with sensor.driver() as camera:
+        value: float | None = getattr(sensor.settings, key) or getattr(camera, key, None)
+    return value
