@@ -74,8 +74,12 @@ class Edac40(Mirror):
         self._kind = socket.SOCK_DGRAM if protocol == "udp" else socket.SOCK_STREAM
         self._timeout_s = timeout_s
         self._socket: socket.socket | None = None
-        super().__init__(len(physical), identity=f"EDAC40 at {host}:{port}", drive=drive)
-        worker = Worker(self.identity, timeout_s)  # looking a name up has no time-out of its own
+        self._where = f"the EDAC40 at {host}:{port}"
+        # A calibration records the identity, so that must not change with the address.
+        super().__init__(len(physical), identity="OKO EDAC40", drive=drive)
+        worker = Worker(
+            f"The name {host}", timeout_s
+        )  # looking a name up has no time-out of its own
         try:
             found = worker.open(lambda: socket.getaddrinfo(host, port, socket.AF_INET, self._kind))
             self._address = found[0][-1]
@@ -117,6 +121,6 @@ class Edac40(Mirror):
 
     def _unreachable(self, error: Exception) -> DeviceError:
         return DeviceError(
-            f"Cannot reach the {self.identity}: {error}. Check its power, its network cable, "
+            f"Cannot reach {self._where}: {error}. Check its power, its network cable, "
             "host and port."
         )

@@ -67,7 +67,7 @@ class _Core:
             api.setAutoShutter(False)  # or every frame would open and shut the laser's shutter
             label = device or default()
             if not label:
-                raise InputError("Say which of Micro-Manager's devices to use: set device.")
+                raise InputError("Say which device: set config, or adapter and device.")
             if adapter is not None:
                 api.loadDevice(label, adapter, label)
                 for name, value in properties.items():
@@ -129,7 +129,7 @@ class MicroManagerCamera(Camera):
     ) -> None:
         if config is None and adapter is None and device is None:
             adapter, device = _DEMO_ADAPTER, "DCam"
-        self._timeout_s = timeout_s
+        self._timeout_s = positive("timeout_s", timeout_s)
         self._core = core = _Core.acquire(config, adapter_path, timeout_s)
         with self._opening():
             self._device = core.worker.open(
@@ -189,7 +189,7 @@ class MicroManagerCamera(Camera):
 
 
 class MicroManagerShutter(Shutter):
-    """The shutter of a `config` file, or `device` from an `adapter`; with neither, the demo's."""
+    """The shutter of a `config` file, or `device` from an `adapter`."""
 
     def __init__(
         self,
@@ -201,9 +201,7 @@ class MicroManagerShutter(Shutter):
         properties: Properties | None = None,
         timeout_s: float = 5.0,
     ) -> None:
-        if config is None and adapter is None and device is None:
-            adapter, device = _DEMO_ADAPTER, "DShutter"
-        self._timeout_s = timeout_s
+        self._timeout_s = positive("timeout_s", timeout_s)
         self._core = core = _Core.acquire(config, adapter_path, timeout_s)
         with self._opening():
             self._device = core.worker.open(
@@ -214,7 +212,7 @@ class MicroManagerShutter(Shutter):
             self._is_demo = core.is_demo(self._device)
 
     def warnings(self) -> list[str]:
-        demo = "This is Micro-Manager's demo shutter, which stops no light. Set config or adapter."
+        demo = "This is Micro-Manager's demo shutter, which stops no light. Choose another device."
         return [demo] if self._is_demo else []
 
     def _set_open(self, is_open: bool) -> None:

@@ -28,6 +28,9 @@ class Mirror(Device, ABC):
     """True if channels change in turn. From a known shape, a `_write` then changes only one."""
 
     _written = False
+    _command: Floats | None = None
+    _last_likely: Floats | None = None
+    """Once the shape is unknown: a command from which it was at most one step away."""
 
     def __init__(
         self,
@@ -51,7 +54,6 @@ class Mirror(Device, ABC):
         self.settle_ms = settle_ms
         self.clock = Clock()
         self._command = self._nearest_command(found_output)
-        self._failed_command: Floats | None = None
         self.tighten()
 
     @abstractmethod
@@ -159,9 +161,14 @@ class Mirror(Device, ABC):
             start = stage
         return self.drive.output(end)
 
+    def _doubt_shape(self) -> None:
+        """For a driver that finds, outside a write, that its device may have been reset."""
+        if self._command is not None:
+            self._command, self._last_likely = None, self._command
+
     def _likeliest_command(self) -> Floats:
-        """Where a way from an unknown shape starts. A failed write is at most one step off."""
-        guesses = (self._nearest_command(self.read_back()), self._failed_command)
+        """Where the way from an unknown shape starts."""
+        guesses = (self._nearest_command(self.read_back()), self._last_likely)
         return next((guess for guess in guesses if guess is not None), self.rest_command)
 
     def _nearest_command(self, output: Floats | None) -> Floats | None:
@@ -176,7 +183,7 @@ class Mirror(Device, ABC):
         try:
             self._write(output)
         except BaseException as error:
-            self._command, self._failed_command = None, command
+            self._command, self._last_likely = None, command
             if isinstance(error, Exception) and not isinstance(error, DmctlError):
                 raise self._failure("writing", error) from error
             raise

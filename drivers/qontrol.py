@@ -120,7 +120,7 @@ class Qontrol(SerialSource):
 
     def _note(self, line: str) -> None:
         if _code(line) == _POWERED_UP:
-            self._command = None
+            self._doubt_shape()
         if _code(line) is not None and line not in self._reports:
             self._reports.append(line)
 

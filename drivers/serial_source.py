@@ -88,6 +88,7 @@ class SerialSource(Mirror):
             yield
         except BaseException:
             self._in_step, self._sent = False, None
+            self._doubt_shape()
             raise
 
     def _connect(self, tries: int = 1) -> None:

@@ -73,7 +73,7 @@ class Stahl(SerialSource):
                 f"{self.identity} refused {command!r}: {_ERRORS[reply]} ({reply}). "
                 "Check channels, min_v and max_v against the unit."
             )
-        echoed = leading_number(reply.removeprefix(name).strip()) if name in reply else None
+        echoed = leading_number(reply.partition(name)[2].strip())
         if reply != _ACK and (echoed is None or abs(echoed - code / _STEPS) > 1e-5):
             raise self._unexpected(command, reply)
 

@@ -51,7 +51,6 @@ class VisaLink:
         self._greeting, self._configure = greeting, configure
         self._backend = visa_library or "default"
         self._session: Any = None
-        self._reply_owed = False
         self._worker = Worker(resource, _TIMEOUTS_PER_TASK * timeout_s)
 
     def open(self) -> None:
@@ -125,7 +124,6 @@ class VisaLink:
             raise
         except Exception as error:
             self._disconnect()
-            self._reply_owed = True
             if isinstance(error, DeviceError | InputError):
                 raise
             raise DeviceError(  # backends raise OSError, ValueError and even plain Exception
@@ -152,13 +150,12 @@ class VisaLink:
         for command in self._greeting:
             self.send(command)
         self._synchronise()
-        self._reply_owed = False
         self._configure()
 
     def _synchronise(self) -> None:
         if not self._identify:  # nothing marks the end of old replies but silence
             with contextlib.suppress(NoReplyError):
-                for _ in range(_MAX_STRAY_LINES * self._reply_owed):
+                for _ in range(_MAX_STRAY_LINES):
                     self._receive("")
             return
         self.send(self._identify)

@@ -1,3 +1,4 @@
+from .bench import EmulatedBench as EmulatedBench
 from .edac40 import Edac40Emulator as Edac40Emulator
 from .libraries import AlpaoEmulator as AlpaoEmulator
 from .libraries import BmcEmulator as BmcEmulator

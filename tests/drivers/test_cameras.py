@@ -41,7 +41,7 @@ def test_micromanager_takes_a_region_a_depth_and_an_exposure(keep):
         ({"properties": {"PixelType": "32bitRGB"}}, InputError, "colour"),
         ({"properties": {"Gian": 1}}, DeviceError, "Gian"),
         ({"adapter": "Absent", "device": "Camera"}, DeviceError, "Absent"),
-        ({"adapter": "DemoCamera"}, InputError, "set device"),
+        ({"adapter": "DemoCamera"}, InputError, "adapter and device"),
         ({"config": Path("absent.cfg")}, InputError, "no file"),
     ],
 )

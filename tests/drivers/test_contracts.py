@@ -114,7 +114,7 @@ class TestMicroManagerCamera(CameraContract):
 class TestMicroManagerShutter(ShutterContract):
     @pytest.fixture
     def device(self, keep):
-        return keep(MicroManagerShutter())
+        return keep(MicroManagerShutter(adapter="DemoCamera", device="DShutter"))
 
     @pytest.fixture
     def is_open(self, device):

@@ -39,9 +39,8 @@ def test_nor_is_it_after_a_recovery_that_failed_too(keep):
 def test_an_instrument_that_cannot_identify_itself_is_waited_out(keep):
     emulator = keep(KeysightEmulator(counting(), "pty"))
     meter = keep(Scpi(**emulator.settings, identify="", setup=["*CLS"], timeout_s=SHORT_S))
-    assert meter.read() == 0.001
-    emulator.inject("late", times=1)
-    assert meter.read() == 0.003
+    emulator.inject("late", times=1)  # the reading, not the setup that went before it
+    assert meter.read() == 0.002
     assert "*IDN?" not in emulator.requests
 
 

@@ -63,6 +63,17 @@ def test_a_fault_in_mid_frame_fails_the_write_and_the_next_is_safe(driver, emula
 
 
 @both
+def test_a_link_lost_between_writes_makes_the_shape_unknown(driver, emulate, keep):
+    emulator = keep(emulate())
+    mirror = keep(driver(**emulator.settings, **VOLTS))
+    mirror.apply(RAMP)
+    emulator.inject("unplug")
+    with pytest.raises(DeviceError, match="lost"):
+        mirror.warnings()
+    assert mirror.command is None
+
+
+@both
 def test_a_late_acknowledgement_does_not_hide_the_next_refusal(driver, emulate, keep):
     emulator = keep(emulate())
     mirror = keep(driver(**emulator.settings, **VOLTS, channels=[1]))

@@ -1,0 +1,170 @@
+"""Setting a bench up: writing its file, checking it, and practising on emulated devices."""
+
+import contextlib
+import signal
+import time
+import tomllib
+from pathlib import Path
+from typing import Annotated, Any, Literal
+
+import typer
+
+from dmctl import files
+from dmctl.cli.common import AsJson, Config, print_json
+from dmctl.errors import CalibrationError, InputError, unknown
+
+Tables = dict[str, dict[str, Any]]
+
+_EMULATED = "# Written by `dmctl emulate`, which replaces this file each time it starts.\n"
+
+
+def _drivers(what: str) -> Any:
+    return typer.Option(metavar="DRIVER", help=f"{what} Or sim, or your own module:Class.")
+
+
+def init(
+    mirror: Annotated[
+        list[str] | None,
+        _drivers("Repeatable: alpao, bmc, mirao52e, thorlabs_dm, edac40, stahl or qontrol."),
+    ] = None,
+    sensor: Annotated[
+        list[str] | None, _drivers("Repeatable: thorlabs_pm, scpi, micromanager or genicam.")
+    ] = None,
+    wavefront: Annotated[
+        str | None, _drivers("The camera of a Shack-Hartmann sensor: micromanager or genicam.")
+    ] = None,
+    shutter: Annotated[str | None, _drivers("micromanager.")] = None,
+    values: Annotated[
+        list[str] | None,
+        typer.Option("--set", metavar="[NAME.]KEY=VALUE", help="Fill a key in. Repeatable."),
+    ] = None,
+    out: Annotated[Path, typer.Option(metavar="FILE", help="A new file.")] = Path("bench.toml"),
+) -> None:
+    """Write a commented bench file for some devices; with none, for simulated ones.
+
+    Mirrors are named dm1, dm2 and so on, and sensors meter, camera and wavefront.
+
+    Example: dmctl init --mirror alpao --sensor thorlabs_pm --set dm1.serial=BAX150
+    """
+    from dmctl.control.templates import REQUIRED, bench_text
+
+    if out.exists():
+        raise InputError(f"{out} exists already. Move it away, or give another name with --out.")
+    if not (mirror or sensor or wavefront):
+        sensor, wavefront = ["sim"], "sim"
+    tables = _tables(mirror or ["sim"], sensor or [], wavefront, shutter, out.absolute().parent)
+    for assignment in values or []:
+        _assign(tables, assignment)
+    text = bench_text(tables)
+    files.write_text(out, text)
+    missing = text.count(f"# {REQUIRED}")
+    to_do = f"Fill in the {missing} marked {REQUIRED}, and then run" if missing else "Next"
+    print(f"Wrote {out}. {to_do}: dmctl doctor --config {out}")
+
+
+def doctor(config: Config = None, as_json: AsJson = False) -> None:
+    """Check a bench file, device by device. It moves no mirror and opens no shutter.
+
+    Exits with 1 if a device fails, and with 2 if the file needs correcting.
+
+    Example: dmctl doctor --config bench.toml
+    """
+    from dmctl.control.bench import load_bench
+    from dmctl.control.doctor import examine
+
+    checks = examine(load_bench(config))
+    kinds = {check.kind for check in checks if check.error is not None}
+    if as_json:
+        print_json({"ok": not kinds, "checks": checks})
+    else:
+        if config is None:
+            print("This is the built-in simulated bench. To check yours, add --config FILE.")
+        for check in checks:
+            print(f"{check.state:8}{check.section}: {', '.join(check.facts)}".rstrip(": "))
+            for line in filter(None, [check.error, *check.warnings]):
+                print(f"{'':8}{line}")
+    if kinds:
+        raise typer.Exit(2 if kinds & {InputError.kind, CalibrationError.kind} else 1)
+
+
+def emulate(
+    mirror: Annotated[
+        Literal["qontrol", "stahl", "edac40"], typer.Option(help="The mirror's voltage source.")
+    ] = "qontrol",
+    out: Annotated[Path, typer.Option(metavar="FILE", help="Their bench file.")] = Path(
+        "emulated.toml"
+    ),
+) -> None:
+    """Emulate a mirror, a power meter and a Shack-Hartmann camera, until Ctrl-C.
+
+    Simulated optics join them, so the real drivers can calibrate and correct from another terminal.
+
+    Example: dmctl emulate --mirror edac40
+    """
+    from dmctl.control.templates import bench_text
+    from dmctl.sim.emulators.bench import EmulatedBench
+
+    if out.exists() and not files.read_text(out).startswith(_EMULATED):
+        raise InputError(f"{out} is not from `dmctl emulate`. Give another name with --out.")
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    with contextlib.suppress(KeyboardInterrupt), EmulatedBench(mirror) as bench:
+        tables = bench.tables
+        tables[""]["state_dir"] = f"{out.stem}-state"
+        tables["mirrors.dm1"]["calibration"] = f"{out.stem}-{mirror}.h5"
+        files.write_text(out, bench_text(tables, heading=_EMULATED))
+        print(f"Emulating. In another terminal, run: dmctl doctor --config {out}", flush=True)
+        while True:
+            time.sleep(1)
+
+
+def _tables(
+    mirrors: list[str], sensors: list[str], wavefront: str | None, shutter: str | None, folder: Path
+) -> Tables:
+    from dmctl.control.bench import SIMULATED_WAVELENGTH_NM
+    from dmctl.drivers import Camera, Mirror, Photodiode, Shutter, registry
+
+    def is_camera(driver: str) -> bool:
+        kinds = (Photodiode, Camera)
+        return issubclass(registry.find(driver, registry.SENSORS, kinds, folder), Camera)
+
+    tables: Tables = {"": {}}
+    if set(mirrors) == {"sim"}:
+        tables[""]["wavelength_nm"] = SIMULATED_WAVELENGTH_NM
+    for number, driver in enumerate(mirrors, 1):
+        table = tables[f"mirrors.dm{number}"] = dict[str, Any](driver=driver)
+        tables[f"mirrors.dm{number}.beam"] = {}
+        if driver == "sim":
+            table.update(preset="square97", calibrated=True)
+        else:
+            registry.find(driver, registry.MIRRORS, (Mirror,), folder)
+            table["calibration"] = f"dm{number}.h5"
+    for driver in sensors:
+        section = "sensors.camera" if driver != "sim" and is_camera(driver) else "sensors.meter"
+        earlier = sum(name.startswith(section) for name in tables)
+        tables[f"{section}{earlier + 1 if earlier else ''}"] = {"driver": driver}
+    if wavefront is not None:
+        if wavefront != "sim" and not is_camera(wavefront):
+            raise InputError(f"{wavefront} is not a camera. Give it with --sensor.")
+        tables["sensors.wavefront"] = {"driver": wavefront, "kind": "shack_hartmann"}
+    if shutter is not None:
+        if shutter != "sim":
+            registry.find(shutter, registry.SHUTTERS, (Shutter,), folder)
+        tables["shutter"] = {"driver": shutter}
+    return {**tables, "service": {}}
+
+
+def _assign(tables: Tables, assignment: str) -> None:
+    from dmctl.control.templates import takes_text
+
+    target, equals, text = assignment.partition("=")
+    name, _, key = target.strip().rpartition(".")
+    if not (equals and key.isascii() and key.isidentifier()):
+        raise InputError(f"Cannot read --set {assignment!r}. Write it like dm1.serial=BAX150.")
+    sections = {section.split(".", 1)[-1]: section for section in tables}
+    if name not in sections:
+        raise InputError(unknown("device", name, filter(None, sections)))
+    table = tables[sections[name]]
+    table[key] = text
+    if not takes_text(sections[name], table, key):
+        with contextlib.suppress(tomllib.TOMLDecodeError):
+            table[key] = tomllib.loads(f"value = {text}")["value"]
