@@ -1,0 +1,80 @@
+"""The signal that a detector gives, as a function of everything that is not known.
+
+    signal = background + start · exp(−bleaching · reading) · (P / P at the start) ^ exponent
+
+Dividing by P at the start keeps the unknown scale apart from the unknown aberration, which makes
+the fit nearly linear. A `taper` lets the beam's profile be flatter or steeper than was thought.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from dmctl.arrays import Floats
+from dmctl.control.correction.basis import Basis
+from dmctl.control.correction.overlap import Overlap, Sample, Singles
+from dmctl.control.correction.prior import Prior
+
+# The unknowns are the amplitudes of the prior's shapes, and then these five.
+LOG_START, BACKGROUND, LOG_EXPONENT, BLEACHING, TAPER = range(-5, 0)
+_SCATTERED = 0.01  # no real focus goes wholly dark
+
+
+class Prediction(NamedTuple):
+    """One row for each probe."""
+
+    signal: Floats
+    slopes: Floats
+    """[probe, unknown]: the signal's derivatives."""
+    power: Floats
+    sensitivity: Floats
+    """The signal's derivative by log P."""
+
+
+class Response:
+    def __init__(self, basis: Basis, prior: Prior, sample: Sample) -> None:
+        points = basis.points
+        self._basis = basis
+        self._overlap = Overlap(points, sample)
+        self._shapes = prior.shapes.astype(np.float32)
+        self._weights = points.weights.astype(np.float32)
+        self._radii2 = points.focus_shifts()[2].astype(np.float32)
+        self.to_best = np.pad(-basis.amplitudes_of(prior.shapes).T, ((0, 0), (0, 5)))
+        """[amplitude, unknown]: the correction that is best while the residual is small."""
+
+    def predict(self, unknowns: Floats, phases: Singles, times: Floats) -> Prediction:
+        """The signal under each phase, at each count of readings. Row 0 must be the start."""
+        weights = self._tapered(unknowns)
+        single, by_phase, by_weight = self._overlap(phases + self._aberration(unknowns), weights)
+        power = single.astype(float) + _SCATTERED
+        log_slopes = np.zeros((len(phases), len(unknowns)))
+        log_slopes[:, :LOG_START] = by_phase @ self._shapes.T
+        log_slopes[:, TAPER] = by_weight @ (self._radii2 - self._radii2 @ weights)
+        log_slopes *= 2 / power[:, None]
+
+        exponent = np.exp(np.clip(unknowns[LOG_EXPONENT], -2, 1.5))
+        gain = exponent * np.log(power / power[0])
+        light = np.exp(np.clip(unknowns[LOG_START] + gain - unknowns[BLEACHING] * times, -20, 12))
+        slopes = (log_slopes - log_slopes[0]) * (exponent * light)[:, None]
+        slopes[:, LOG_START] = light
+        slopes[:, BACKGROUND] = 1
+        slopes[:, LOG_EXPONENT] = light * gain
+        slopes[:, BLEACHING] = -light * times
+        return Prediction(light + unknowns[BACKGROUND], slopes, power, exponent * light)
+
+    def best(self, unknowns: Floats) -> Floats:
+        """The amplitudes that give most power. The basis must be orthonormal."""
+        best = self.to_best @ unknowns
+        weights, aberration = self._tapered(unknowns), self._aberration(unknowns)
+        for _ in range(4):  # what is out of reach moves the peak a little
+            phase = (best @ self._basis.phases).astype(np.float32) + aberration
+            power, by_phase, _ = self._overlap(phase[None], weights)
+            best = best + 0.8 * self._basis.phases @ by_phase[0] / np.sqrt(power[0] + 1e-3)
+        return best
+
+    def _aberration(self, unknowns: Floats) -> Singles:
+        return unknowns[:LOG_START].astype(np.float32) @ self._shapes
+
+    def _tapered(self, unknowns: Floats) -> Singles:
+        weights = self._weights * np.exp(min(max(float(unknowns[TAPER]), -2), 2) * self._radii2)
+        return np.asarray(weights / weights.sum())

@@ -1,0 +1,144 @@
+"""What every kind of run does alike: probe, keep count, check the result, and keep or drop it."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from datetime import datetime
+
+import numpy as np
+
+from dmctl.arrays import Floats
+from dmctl.control.correction.check import Comparison
+from dmctl.control.correction.messages import Corrected, Estimate, Found, MethodName, Stage
+from dmctl.control.correction.record import Probe, Record
+from dmctl.control.correction.space import Space
+from dmctl.control.jobs import Job
+from dmctl.control.layers import Layer
+from dmctl.control.rig import Rig
+from dmctl.errors import CancelledError, StorageError
+
+LAYER = "correction"
+Commands = Mapping[str, Floats]
+
+
+class Session:
+    """Probes never touch the layers, so whatever stops a run leaves the old shape to go back to."""
+
+    def __init__(
+        self, rig: Rig, job: Job, space: Space, method: MethodName, sensor: str, unit: str
+    ) -> None:
+        self.job, self.space, self._method = job, space, method
+        self.mirrors = {name: rig.mirror(name) for name in space.shares}
+        self.old: Commands = {
+            name: mirror.driver.rest_command if mirror.resting else mirror.wanted(mirror.layers)
+            for name, mirror in self.mirrors.items()
+        }
+        self.start_from({name: mirror.layers.get(LAYER) for name, mirror in self.mirrors.items()})
+        began = datetime.now().astimezone()
+        self._path = rig.store.folder / "runs" / f"{began:%Y%m%d-%H%M%S}-{job.id}.json"
+        self.record = Record(
+            began.isoformat(timespec="seconds"),
+            method,
+            sensor,
+            unit,
+            list(self.mirrors),
+            list(space.shapes),
+        )
+
+    def start_from(self, layers: Mapping[str, Layer | None]) -> None:
+        """Take the shape with these as the layer `correction` for amplitude zero."""
+        self._start = layers
+        self._origin = {
+            name: self.mirrors[name].allowed(command)
+            for name, command in self.commands(layers).items()
+        }
+
+    def layers(self, amplitudes: Floats) -> dict[str, Layer]:
+        shares = self.space.shares
+        return {name: shares[name].layer(amplitudes, self._start[name]) for name in shares}
+
+    def commands(self, layers: Mapping[str, Layer | None]) -> Commands:
+        """With these as the layer `correction`, before any limit."""
+        return {
+            name: mirror.wanted(mirror.replacing(LAYER, layers[name]))
+            for name, mirror in self.mirrors.items()
+        }
+
+    def probe(
+        self, stage: Stage, wanted: Commands, read: Callable[[Job], float]
+    ) -> tuple[float, Floats]:
+        """Show a shape and read. Gives the value, and the phase that was really added."""
+        made = self.job.show({self.mirrors[name]: command for name, command in wanted.items()})
+        shown = {mirror.name: command for mirror, command in made.items()}
+        value = read(self.job)
+        phase = self.space.phase_of({name: shown[name] - self._origin[name] for name in shown})
+        amplitudes = self.space.basis.amplitudes_of(phase) @ self.space.mix
+        limited = any(not np.array_equal(shown[name], wanted[name]) for name in shown)
+        self.record.probes.append(Probe(stage, amplitudes.round(5).tolist(), limited, value))
+        return value, phase
+
+    @property
+    def signal(self) -> list[float]:
+        return [each.value for each in self.record.probes]
+
+    @contextlib.contextmanager
+    def recording(self) -> Iterator[None]:
+        """Readings cost the sample, so they are kept even when the run fails."""
+        try:
+            yield
+        except Exception as error:
+            if not isinstance(error, CancelledError):
+                self.record.outcome = "failed"
+                self.record.notes.append(str(error))
+            if self.record.probes and self._path.parent.parent.is_dir():  # not a closed bench's
+                self._save()
+            raise
+
+    def finish(
+        self,
+        layers: Mapping[str, Layer],
+        verdict: Comparison,
+        *,
+        converged: bool,
+        aberration: Sequence[Estimate] = (),
+    ) -> Corrected:
+        """Keep the layers if they proved better."""
+        record = self.record
+        if limited := sum(each.limited for each in record.probes):
+            record.notes.append(f"The limits changed {limited} of {len(record.probes)} probes.")
+        if not converged:
+            record.notes.append("The readings ran out first. Another run may gain more.")
+        if not verdict.better:
+            record.notes.append("No gain beat the noise, so the earlier shape is back.")
+        kept = layers if verdict.better else {}
+        self.job.commit(
+            {self.mirrors[name]: self.mirrors[name].replacing(LAYER, kept[name]) for name in kept}
+        )
+        record.outcome = "kept" if verdict.better else "rolled back"
+        found = {name: kept[name].modes(self.mirrors[name].wavelength_nm) for name in kept}
+        return Corrected(
+            file=self._save(),
+            kept=verdict.better,
+            before=verdict.before,
+            after=verdict.after,
+            noise=verdict.noise,
+            unit=record.unit,
+            readings=len(record.probes),
+            converged=converged,
+            method=self._method,
+            correctors=[
+                Found(name, modes[0].ratio if aberration else 1.0, modes)
+                for name, modes in found.items()
+            ],
+            aberration=list(aberration),
+            notes=record.notes,
+            signal=self.signal,
+            stages=[each.stage for each in record.probes],
+        )
+
+    def _save(self) -> str | None:
+        try:
+            self.record.save(self._path)
+        except StorageError as error:  # no reason to throw a good correction away
+            self.record.notes.append(str(error))
+            return None
+        return str(self._path)

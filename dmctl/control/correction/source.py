@@ -1,0 +1,52 @@
+"""Where a run's readings come from, and what the search may assume of them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from dmctl.control.correction.external import Mailbox
+from dmctl.control.correction.messages import EXTERNAL
+from dmctl.control.correction.metrics import METRICS
+from dmctl.control.correction.overlap import Sample
+from dmctl.control.jobs import Job
+from dmctl.control.rig import Rig
+from dmctl.control.sensor import BenchSensor
+from dmctl.errors import SaturatedError
+
+
+@dataclass(frozen=True)
+class Source:
+    name: str
+    unit: str
+    read: Callable[[Job], float]
+    samples: tuple[Sample, ...]
+    """The kinds that the signal may come from."""
+    fibre: bool = False
+    holds_focus: bool = True
+    """The default for `hold_focus`."""
+    mailbox: Mailbox | None = None
+
+    @classmethod
+    def external(cls, timeout_s: float) -> "Source":
+        mailbox = Mailbox(timeout_s)
+        return cls(EXTERNAL, "a.u.", mailbox.read, ("point", "volume"), mailbox=mailbox)
+
+    @classmethod
+    def of(cls, rig: Rig, sensor: BenchSensor) -> "Source":
+        if sensor.is_camera:
+            metric = sensor.settings.metric
+            return cls(sensor.name, metric, lambda _: _metric(rig, sensor), ("point", "plane"))
+        fibre = sensor.kind == "photodiode"
+        samples: tuple[Sample, ...] = ("point",) if fibre else ("point", "volume")
+        return cls(sensor.name, sensor.unit, lambda _: rig.read(sensor), samples, fibre, False)
+
+
+def _metric(rig: Rig, camera: BenchSensor) -> float:
+    frame, metric = rig.grab(camera), camera.settings.metric
+    if frame.saturated_pixels:
+        raise SaturatedError(
+            f"{frame.saturated_pixels} pixels of {camera.name} are saturated, so its {metric} is "
+            "false. Lower the exposure, since correction brightens the image; or set a `region`."
+        )
+    value = METRICS[metric](frame.pixels)
+    rig.events.emit("reading", sensor=camera.name, value=value, unit=metric)
+    return value

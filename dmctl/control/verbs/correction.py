@@ -1,0 +1,102 @@
+"""Correcting an aberration that is not known."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated
+
+from annotated_types import Interval, Len, MinLen
+
+from dmctl.control.correction.messages import (
+    MAX_MODES,
+    MAX_ORDER,
+    MAX_READINGS,
+    MIN_READINGS,
+    BasisName,
+    MethodName,
+)
+from dmctl.control.verbs.base import VerbGroup, verb
+from dmctl.control.verbs.jobs import Started
+from dmctl.errors import InputError
+
+if TYPE_CHECKING:
+    from dmctl.control.correction.external import Mailbox
+    from dmctl.control.jobs import Job
+
+
+@dataclass(frozen=True)
+class Asked:
+    done: bool
+    """True once the job has ended and the mirrors have their final shape. `job` says how."""
+    probe: int | None = None
+    """The number to pass to `tell`, with a reading taken now."""
+
+
+@dataclass(frozen=True)
+class Told:
+    probe: int
+
+
+class CorrectionVerbs(VerbGroup):
+    @verb(writes=True)
+    def correct(
+        self,
+        sensor: str | None = None,
+        mirrors: Annotated[Sequence[str], MinLen(1)] | None = None,
+        *,
+        max_order: Annotated[int, Interval(ge=2, le=MAX_ORDER)] | None = None,
+        modes: Annotated[Sequence[tuple[int, int]], Len(1, MAX_MODES)] | None = None,
+        method: MethodName = "model",
+        max_readings: Annotated[int, Interval(ge=MIN_READINGS, le=MAX_READINGS)] | None = None,
+        search_ratio: bool = False,
+        hold_focus: bool | None = None,
+        basis: BasisName = "orthogonal",
+        probe_rad: Annotated[float, Interval(ge=0.01, le=5)] | None = None,
+        points: Annotated[int, Interval(ge=3, le=21)] = 3,
+        timeout_s: Annotated[float, Interval(gt=0, le=86_400)] = 60.0,
+    ) -> Started:
+        """Start a job that refines the layer `correction`, and keeps it only if it proves better.
+
+        It uses all calibrated mirrors, and all modes from n = 2 to `max_order` (4), unless told
+        otherwise. `max_readings` counts the final check too. `search_ratio` also chooses R/w for
+        each mirror. `hold_focus` takes tilt and defocus out of the modes; it is on by default
+        for cameras and external readings. `basis`, `probe_rad` and `points` are for the methods other than
+        `model`. With the sensor `external`, loop over `ask`, a reading and `tell`; the job fails
+        if a `tell` takes over `timeout_s`.
+        """
+        from dmctl.control.correction import request
+        from dmctl.control.correction.sensorless import Search
+
+        orders = request.orders_of(max_order, modes, search_ratio)
+        job = request.start(
+            self._rig,
+            sensor,
+            mirrors,
+            Search(method, orders, search_ratio, max_readings, probe_rad, points),
+            hold_focus=hold_focus,
+            basis=basis,
+            timeout_s=timeout_s,
+        )
+        return Started(job.id)
+
+    @verb()
+    def ask(self, job: str) -> Asked:
+        """Wait until the next probe of an external run has settled, or the run has ended."""
+        found = self._rig.job(job)
+        probe = _mailbox(found).ask(found)
+        return Asked(probe is None, probe)
+
+    @verb(writes=True, pace="quick")
+    def tell(
+        self, job: str, probe: int, value: Annotated[float, Interval(ge=-1e100, le=1e100)]
+    ) -> Told:
+        """Give the reading taken under a probe, in any unit in which more is better."""
+        found = self._rig.job(job)
+        _mailbox(found).tell(found, probe, value)
+        return Told(probe)
+
+
+def _mailbox(job: "Job") -> "Mailbox":
+    mailbox: Mailbox | None = job.mailbox
+    if mailbox is None:
+        raise InputError('That job reads its own sensor. Start `correct` with sensor "external".')
+    return mailbox
