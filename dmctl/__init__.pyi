@@ -1,4 +1,5 @@
 from .control.controller import Controller as Controller
+from .control.planning.beam_size import advise_beam as advise_beam
 from .errors import DmctlError as DmctlError
 from .optics.modes import Mode as Mode
 from .service.client import Client as Client

@@ -77,7 +77,7 @@ def advise_beam(
 
     The aberrations are in radians RMS and, like `stop`, keep their size relative to the beam.
     `beam` is the present one, whose `stop_mm` stays where it is on the mirror. Without
-    `reflecting_radius_mm` the mirror is taken to end where its calibration does.
+    `reflecting_radius_mm` the mirror ends where its calibration says, or where its maps do.
     """
     check_model(model)
     radians_per("nm", wavelength_nm)
@@ -87,6 +87,9 @@ def advise_beam(
     if least_throughput is not None and not 0 <= least_throughput < 1:
         raise InputError(f"The least throughput is a share from 0 to 1, not {least_throughput:g}.")
     present = Beam.on(calibration, beam or BeamSettings())
+    stated_mm = calibration.notes.get("reflecting_radius_mm")
+    if reflecting_radius_mm is None and isinstance(stated_mm, float):
+        reflecting_radius_mm = stated_mm
     edge_mm, assumption = _surface(calibration, reflecting_radius_mm)
     edge_mm = min(edge_mm, present.stop_mm or math.inf)
     spread = [check_aberration(each, model) for each in aberrations]

@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING, Self
 import numpy as np
 
 from dmctl.arrays import Floats
+from dmctl.calibration.calibration import Calibration
+from dmctl.control.bench import BeamSettings, MirrorSettings
 from dmctl.control.nearest import nearest_allowed
+from dmctl.control.pupil import Beam, Pupil
 from dmctl.control.solver import Solver
 from dmctl.drivers.limits import Limits
 
@@ -30,6 +33,12 @@ class MirrorModel:
         """A mirror on the bench, without the layer that the plan would replace."""
         others = {name: layer for name, layer in mirror.layers.items() if name != replacing}
         return cls(mirror.solver, mirror.driver.limits, mirror.wanted(others))
+
+    @classmethod
+    def unplugged(cls, calibration: Calibration, beam: BeamSettings, wavelength_nm: float) -> Self:
+        """A mirror known only by its calibration, at its flat and with its whole range."""
+        pupil = Pupil(calibration, Beam.on(calibration, beam), wavelength_nm)
+        return cls(Solver(pupil, MirrorSettings.regularisation), Limits(), calibration.flat)
 
     @cached_property
     def shown(self) -> Floats:

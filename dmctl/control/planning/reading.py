@@ -1,4 +1,4 @@
-"""An aberration from a table of Zernike coefficients."""
+"""An aberration from a file: a table of Zernike coefficients, or a map of the wavefront."""
 
 import math
 import re
@@ -11,6 +11,7 @@ import numpy as np
 from dmctl.arrays import Floats
 from dmctl.calibration.importers.arrays import format_of, read_array
 from dmctl.calibration.importers.tables import read_table
+from dmctl.control.planning.messages import MapRequest
 from dmctl.errors import InputError
 from dmctl.optics.modes import Mode, Norm, Scheme, Unit
 from dmctl.optics.problem import MAX_TERMS
@@ -59,6 +60,21 @@ def read_coefficients(
     table = _table(path, variable)
     try:
         return _modes(table, scheme, first_index, unit, norm)
+    except ValueError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def read_map(path: Path, radius: float, variable: str | None = None) -> MapRequest:
+    """A wavefront whose measured area is centred on the beam, with this `radius` in w.
+
+    Borders of NaN or of zeros are not part of that area.
+    """
+    values = read_array(path, variable).squeeze().astype(float)
+    try:
+        if values.ndim == 2 and (inside := np.nan_to_num(values) != 0).any():
+            rows, columns = (np.flatnonzero(inside.any(axis=axis)) for axis in (1, 0))
+            values = values[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
+        return MapRequest.of(values, 2 * radius / min(values.shape, default=1))
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
 

@@ -1,0 +1,162 @@
+"""The options that `plan` and `beam-size` share, and what they stand for."""
+
+import math
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+import typer
+
+from dmctl.cli.common import parse_mode
+from dmctl.errors import InputError
+from dmctl.optics.modes import MAX_ORDER, Mode, Norm, Scheme, Unit, orders_up_to
+
+if TYPE_CHECKING:
+    from dmctl.calibration.calibration import Calibration
+    from dmctl.control.bench import BeamSettings
+    from dmctl.control.planning.messages import CorrectorRequest
+
+Modes = Annotated[
+    list[str] | None,
+    typer.Option(metavar="N,M=AMPLITUDE", help="A mode of the aberration. Repeat it for more."),
+]
+TableFile = Annotated[
+    Path | None, typer.Option(metavar="FILE", help="Its modes, as a table of coefficients.")
+]
+SchemeOption = Annotated[
+    Scheme | None, typer.Option(help="How the table numbers them, if its header does not say.")
+]
+FirstIndex = Annotated[
+    int | None, typer.Option(help="Of the first mode, if the table holds amplitudes alone.")
+]
+MapFile = Annotated[
+    Path | None, typer.Option("--map", metavar="FILE", help="Its wavefront, as rows of pixels.")
+]
+MapRadius = Annotated[float, typer.Option(help="The radius of the map's measured area, over w.")]
+Variable = Annotated[
+    str | None, typer.Option(metavar="NAME", help="The array to read, if the file has several.")
+]
+Wavelength = Annotated[
+    float | None, typer.Option(help="Needed with a calibration, and for nm or um.")
+]
+Stop = Annotated[float | None, typer.Option(help="The radius of an aperture stop, over w.")]
+Fill = Annotated[float | None, typer.Option(help="w over the calibrated radius. [default: 1]")]
+ObjectiveOption = Annotated[
+    Literal["fibre", "focus"], typer.Option(help="Power into a fibre, or the peak of a focus.")
+]
+ModelOption = Annotated[
+    Literal["exact", "quartic", "weak"], typer.Option(help="How power follows from phase.")
+]
+SolutionOption = Annotated[
+    Literal["modes", "free_fit"], typer.Option(help="What --apply puts on the mirrors.")
+]
+Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Save a picture: PNG, PDF or SVG.")]
+
+
+def modes_of(
+    typed: Sequence[str] | None,
+    table: Path | None,
+    scheme: Scheme | None,
+    first_index: int | None,
+    variable: str | None,
+    unit: Unit,
+    norm: Norm,
+) -> list[Mode]:
+    modes = [parse_mode(text) for text in typed or []]
+    if table is None:
+        if scheme is not None or first_index is not None:
+            raise InputError("--scheme and --first-index describe a --table. Leave them out.")
+        return modes
+
+    from dmctl.control.planning.reading import read_coefficients
+
+    return modes + read_coefficients(
+        table, scheme=scheme, first_index=first_index, unit=unit, norm=norm, variable=variable
+    )
+
+
+def parse_corrector(
+    text: str, mirror: str | None = None, max_amplitude: float | None = None
+) -> "CorrectorRequest":
+    """`4,0`, `4,0+2,0`, `noll:11` or `2..4`, and then perhaps `@1`."""
+    from dmctl.control.planning.messages import CorrectorRequest
+
+    names, at, ratio = text.partition("@")
+    orders = []
+    try:
+        for name in names.split("+"):
+            if span := re.fullmatch(r"\s*(\d+)\.\.(\d+)\s*", name):
+                orders += orders_up_to(min(int(span[2]), MAX_ORDER), int(span[1]))
+            else:
+                mode = parse_mode(f"{name}=1")
+                orders.append((mode.n, mode.m))
+        return CorrectorRequest(orders, float(ratio) if at else None, mirror, max_amplitude)
+    except ValueError as error:
+        why = f" {error}" if str(error).startswith("There is no mode") else ""
+        raise InputError(
+            f"{text!r} is not a corrector.{why} Write 4,0 for one mode, 4,0+2,0 for several or "
+            "2..4 for whole orders, and add @0.8 to fix the ratio."
+        ) from None
+
+
+def parse_spread(text: str) -> tuple[int, float]:
+    order, _, rms = text.partition("=")
+    try:
+        return int(order), float(rms)
+    except ValueError:
+        raise InputError(f"{text!r} is not a spread. Write ORDER=RMS, such as 8=0.5.") from None
+
+
+def one_each(correctors: int, **given: Sequence[str | Path] | None) -> list[str | None]:
+    """The name of each corrector's mirror, from whichever one of these options was used."""
+    if correctors > 2:
+        raise InputError("A plan takes one or two correctors. Join one mirror's modes as 4,0+2,0.")
+    used = {option: values for option, values in given.items() if values}
+    if not used:
+        return [None] * correctors
+    (option, values), *others = used.items()
+    if others:
+        raise InputError(f"--{option} and --{others[0][0]} both name mirrors. Use one of them.")
+    if len(values) != correctors:
+        raise InputError(f"Give --{option} once for each --corrector, in the same order.")
+    if option == "mirror" or correctors == 1:
+        return list(map(str, values))
+    return [f"{value} ({number})" for number, value in enumerate(values, start=1)]
+
+
+def wavelength(given_nm: float | None, preset: object, calibration: object) -> float | None:
+    from dmctl.control.bench import SIMULATED_WAVELENGTH_NM
+
+    if given_nm is None and calibration:
+        raise InputError("A calibration is in micrometres. Give your laser's --wavelength-nm.")
+    if given_nm is not None and not 100 <= given_nm <= 20_000:
+        raise InputError(f"--wavelength-nm is from 100 to 20000, not {given_nm:g}. Give it in nm.")
+    return given_nm or (SIMULATED_WAVELENGTH_NM if preset else None)
+
+
+def beam(radius_mm: float | None, fill: float | None) -> "BeamSettings":
+    from dmctl import checking
+    from dmctl.control.bench import BeamSettings
+
+    return checking.build(BeamSettings, {"radius_mm": radius_mm, "fill": fill})
+
+
+def calibration_of(source: str | Path, reflecting_radius_mm: float | None = None) -> "Calibration":
+    """A file's, or a preset's with maps as far out as its actuators move what reflects."""
+    from dmctl.calibration.calibration import Calibration
+    from dmctl.control.simulated import nominal_calibration
+
+    if isinstance(source, Path):
+        return Calibration.load(source)
+    usual = nominal_calibration(source)
+    moving_mm = usual.radius_mm * (1 + 6.5 / math.sqrt(usual.actuators))  # three more pitches
+    needed_mm = min(reflecting_radius_mm or 0, moving_mm)
+    if needed_mm > float(usual.notes["reflecting_radius_mm"]):
+        return nominal_calibration(source, needed_mm)
+    return usual
+
+
+def check_picture(path: Path | None) -> None:
+    if path is not None and path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"Cannot save a picture as {path}. End its name in .png, .pdf or .svg.")
