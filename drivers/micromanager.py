@@ -1,5 +1,6 @@
 """Cameras and shutters through Micro-Manager's device adapters."""
 
+import logging
 import math
 import threading
 from collections.abc import Callable
@@ -98,8 +99,10 @@ class _Core:
 
 
 def _find_adapters() -> str:
+    level = logging.root.level
     from pymmcore_plus import find_micromanager
 
+    logging.root.setLevel(level)  # the import turns debugging on for the user's whole program
     if not (folder := find_micromanager()):
         raise DeviceError(
             "No Micro-Manager was found that matches this pymmcore. Run `mmcore install`, "

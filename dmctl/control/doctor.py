@@ -68,10 +68,8 @@ class _Doctor:
         ]
         if mirror.settings.driver == "edac40" and mirror.settings.own.get("protocol") != "tcp":
             check.warnings.append("Over UDP it never replies, so it is not known to be there.")
-        shown = driver.read_back()
-        if shown is not None and np.abs(shown - drive.rest).max() > _AT_REST * (
-            drive.maximum - drive.minimum
-        ):
+        shown, tolerance = driver.read_back(), _AT_REST * (drive.maximum - drive.minimum)
+        if shown is not None and np.abs(shown - drive.rest).max() > tolerance:
             check.warnings.append(
                 f"It is not at rest: its outputs are {shown.min():.4g} to {shown.max():.4g} "
                 f"{drive.unit}. It will be once dmctl has run the bench and closed it."
@@ -100,6 +98,9 @@ class _Doctor:
         with sensor.driver() as driver:
             check.facts.append(driver.identity or type(driver).__name__)
             check.warnings += driver.warnings()
+            for key in ("pixel_um", "focal_mm") if sensor.kind == "shack_hartmann" else ():
+                if getattr(sensor.settings, key) is None and getattr(driver, key, None) is None:
+                    check.warnings.append(f"`dmctl calibrate` will need {key}. Add it.")
         if not sensor.is_camera:
             check.facts.append(f"reads {sensor.read():.4g} {sensor.unit}")
             return

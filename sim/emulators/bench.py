@@ -13,6 +13,7 @@ from dmctl.sim.emulators.emulator import MirrorEmulator
 from dmctl.sim.emulators.meters import ThorlabsPmEmulator
 from dmctl.sim.emulators.qontrol import QontrolEmulator
 from dmctl.sim.emulators.stahl import StahlEmulator
+from dmctl.sim.presets import PRESETS
 
 T = TypeVar("T")
 Source = Literal["qontrol", "stahl", "edac40"]
@@ -42,7 +43,7 @@ class EmulatedBench:
         emulate, self._first_channel, self._gain = _SOURCES[source]
         self.optics = SimBench(aberration=aberration, seed=seed)
         self._piezo = piezo = self.optics.add_mirror(self.preset)
-        self._lenslets = self.optics.add_shack_hartmann(focal_mm=5.0)
+        self._lenslets = self.optics.add_shack_hartmann(lenslets=14, focal_mm=5.0)
         photodiode = self.optics.add_photodiode()
         with contextlib.ExitStack() as running:
             self.mirror = running.enter_context(emulate())
@@ -69,6 +70,7 @@ class EmulatedBench:
                 "gain": self._gain,
                 "channels": list(range(first, first + piezo.actuators)),
                 "pitch_mm": piezo.pitch_mm,
+                "layout": PRESETS[self.preset].positions.round(4).tolist(),
             },
             "mirrors.dm1.beam": {"radius_mm": piezo.beam_radius_mm},
             "sensors.meter": {"driver": self.meter.driver, **self.meter.settings},

@@ -140,6 +140,12 @@ def test_doctor_reports_every_device_and_moves_no_mirror(dmctl):
         assert len(stahl.states) == len(piezo.states) == 1
 
 
+def test_doctor_names_what_a_shack_hartmann_camera_lacks(dmctl):
+    dmctl("init --wavefront micromanager", **{"wavefront.pixel_um": 5})
+    output = dmctl("doctor --config bench.toml")[1]
+    assert re.findall(r"will need (\w+)", output) == ["focal_mm"]
+
+
 def test_doctor_keeps_the_shutter_shut(dmctl, tmp_path):
     _, wires = wired_bench(tmp_path)
     assert dmctl("doctor --config bench.toml")[0] == 0
