@@ -12,8 +12,8 @@ from dmctl.calibration.sensing.wavefront import too_dark
 from dmctl.calibration.sensing.zonal import MIN_LENSLETS
 
 # Of a spot's height. It lies above the side lobes, which would pull the centroid to the middle.
-_THRESHOLD = 0.1
-_DIMMEST = 0.02
+_THRESHOLD = 0.08
+_DIMMEST = 0.008
 # Against its brighter neighbours. A lenslet that the pupil's edge cuts further has a smeared spot.
 _LEAST_LIT = 0.3
 
@@ -35,13 +35,17 @@ class Windows:
         return squares[self._corners[:, 1], self._corners[:, 0]].reshape(len(self._corners), -1)
 
     def centroids(self, pixels: Floats) -> tuple[Floats, Floats]:
-        """Each spot's (x, y) in the frame, and its height above its window's mean."""
+        """Each spot's (x, y) in the frame, and its height above its window's mean.
+
+        Pixels count as their square, which keeps a small spot from locking to the pixel grid.
+        """
         windows = self.cut(pixels)
         mean = windows @ self._mean
         heights = windows[np.arange(len(windows)), windows.argmax(axis=1)] - mean
         level = (mean + _THRESHOLD * heights)[:, None]
         windows -= level
-        sums = np.maximum(windows, 0, out=windows) @ self._moments
+        np.maximum(windows, 0, out=windows)
+        sums = np.square(windows, out=windows) @ self._moments
         return self._corners + sums[:, :2] / np.maximum(sums[:, 2:], 1e-300), heights
 
 
@@ -105,7 +109,7 @@ def _find_spots(pixels: Floats) -> tuple[Floats, float]:
     pitch = _rough_pitch(smooth)
     reach = 2 * round(0.35 * pitch) + 1
     heights = smooth - ndimage.minimum_filter(smooth, reach)
-    least = max(_DIMMEST / 4 * heights.max(), 3 * noise_of(pixels))
+    least = max(_DIMMEST / 2 * heights.max(), 3 * noise_of(pixels))
     summits = (smooth == ndimage.maximum_filter(smooth, reach)) & (heights > least)
     spots = _blob_centres(summits)
     # A spot that the frame cuts, or soon would, has a false centroid.

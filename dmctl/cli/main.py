@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import typer
 
-from dmctl.cli import daemon, importing, planning, setup
+from dmctl.cli import calibration, daemon, importing, planning, setup
 from dmctl.errors import CalibrationError, DmctlError, InputError
 
 COMMANDS: dict[str, Callable[..., None]] = {
@@ -17,6 +17,11 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "status": daemon.status,
     "set": daemon.set_modes,
     "call": daemon.call,
+    "calibrate": calibration.calibrate,
+    "check": calibration.check,
+    "reference": calibration.reference,
+    "relax": calibration.relax,
+    "measure-beam": calibration.measure_beam,
     "import": importing.import_file,
     "plan": planning.plan,
     "beam-size": planning.beam_size,

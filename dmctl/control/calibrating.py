@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from dmctl.arrays import Floats
 from dmctl.calibration import procedure
 from dmctl.calibration.calibration import Calibration
+from dmctl.calibration.findings import GOOD_FLAT_RAD
 from dmctl.calibration.station import Station, relaxation
 from dmctl.control.jobs import Job
 from dmctl.control.mirror import BenchMirror
@@ -20,9 +21,6 @@ from dmctl.drivers import layouts
 from dmctl.drivers.sensors import Frame
 from dmctl.errors import InputError
 from dmctl.optics.modes import radians_per
-
-GOOD_FLAT_RAD = 0.15
-"""The RMS that costs 2% of the power."""
 
 
 @dataclass(frozen=True)

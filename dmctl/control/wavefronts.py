@@ -1,5 +1,7 @@
 """A bench's wavefront sensors: their stored frames, and their maps on a calibration's grid."""
 
+import contextlib
+import functools
 import math
 import zipfile
 from pathlib import Path
@@ -12,12 +14,12 @@ from dmctl import files
 from dmctl.arrays import Bools, Floats
 from dmctl.calibration.sensing.interferometer import Interferometer
 from dmctl.calibration.sensing.shack_hartmann import ShackHartmann
-from dmctl.calibration.sensing.wavefront import WavefrontSensor
+from dmctl.calibration.sensing.wavefront import OutOfRangeError, WavefrontSensor
 from dmctl.calibration.station import MAX_STALE_FRAMES
 from dmctl.control.mirror import BenchMirror
 from dmctl.control.sensor import BenchSensor
 from dmctl.drivers.sensors import Frame
-from dmctl.errors import InputError
+from dmctl.errors import DeviceError, InputError, SaturatedError
 
 if TYPE_CHECKING:
     from dmctl.control.rig import Rig
@@ -41,7 +43,7 @@ def wavefront_sensor(rig: "Rig", name: str | None) -> BenchSensor:
         )
     if sensor.kind == "shack_hartmann":
         for key in ("pixel_um", "focal_mm"):
-            if _fact(sensor, key) is None:
+            if fact_of(sensor, key) is None:
                 raise InputError(f"[sensors.{sensor.name}] needs {key}. Add it to the bench file.")
     return sensor
 
@@ -57,19 +59,29 @@ def make_sensor(
             supplied = getattr(camera, "reference_frame", None)
         if supplied is not None and sensor.settings.region is None:
             reference = supplied()
+    return _build(sensor, first, reference, dark, wavelength_nm or rig.wavelength_nm)
+
+
+def _build(
+    sensor: BenchSensor,
+    first: Frame,
+    reference: Frame | None,
+    dark: Floats | None,
+    wavelength_nm: float,
+) -> WavefrontSensor:
     if sensor.kind == "interferometer":
         return Interferometer(
             first,
-            pixel_um=_fact(sensor, "pixel_um") or 1.0,  # only lengths on the camera depend on it
-            wavelength_nm=wavelength_nm or rig.wavelength_nm,
+            pixel_um=fact_of(sensor, "pixel_um") or 1.0,  # only lengths on the camera depend on it
+            wavelength_nm=wavelength_nm,
             reference=reference,
             dark=dark,
         )
     return ShackHartmann(
         first,
-        pixel_um=_fact(sensor, "pixel_um") or math.nan,
-        focal_mm=_fact(sensor, "focal_mm") or math.nan,
-        lenslet_um=_fact(sensor, "lenslet_um"),
+        pixel_um=fact_of(sensor, "pixel_um") or math.nan,
+        focal_mm=fact_of(sensor, "focal_mm") or math.nan,
+        lenslet_um=fact_of(sensor, "lenslet_um"),
         reference=reference,
         dark=dark,
     )
@@ -145,17 +157,36 @@ def in_beam_radii(mirror: BenchMirror) -> np.ndarray:
     return np.asarray(points.conj() if beam.flip else points)
 
 
-def frame_path(rig: "Rig", sensor: BenchSensor, which: Stored) -> Path:
+def take_frame(rig: "Rig", sensor: BenchSensor, which: Stored) -> Path:
+    """Store what the sensor sees now, if it looks like a reference, or like a dark frame."""
+    # Fringes drift, so their mean would be blurred.
+    count = 1 if (which, sensor.kind) == ("reference", "interferometer") else 8
+    with contextlib.nullcontext() if which == "dark" else rig.shutter.opened():
+        grab = sensor.grab if which == "dark" else functools.partial(rig.grab, sensor)
+        for _ in range(MAX_STALE_FRAMES):
+            grab()
+        frame = grab()
+        pixels = (frame.pixels + sum(grab().pixels for _ in range(count - 1))) / count
+    try:
+        _build(sensor, frame, None, None, rig.wavelength_nm)
+    except DeviceError as error:
+        if which == "reference" or isinstance(error, SaturatedError | OutOfRangeError):
+            raise
+    else:
+        if which == "dark":
+            raise InputError(f"Sensor {sensor.name} sees light. Block the beam for a dark frame.")
+    path = _frame_path(rig, sensor, which)
+    with files.replacing(path) as scratch, scratch.open("wb") as stream:
+        np.savez(stream, version=_VERSION, pixels=pixels.astype(np.float32))
+    return path
+
+
+def _frame_path(rig: "Rig", sensor: BenchSensor, which: Stored) -> Path:
     return rig.store.folder / f"{which}-{sensor.name}.npz"
 
 
-def store_frame(rig: "Rig", sensor: BenchSensor, which: Stored, pixels: Floats) -> None:
-    with files.replacing(frame_path(rig, sensor, which)) as scratch, scratch.open("wb") as stream:
-        np.savez(stream, version=_VERSION, pixels=pixels.astype(np.float32))
-
-
 def _stored(rig: "Rig", sensor: BenchSensor, which: Stored, like: Frame) -> Floats | None:
-    path = frame_path(rig, sensor, which)
+    path = _frame_path(rig, sensor, which)
     if not path.exists():
         return None
     try:
@@ -171,7 +202,7 @@ def _stored(rig: "Rig", sensor: BenchSensor, which: Stored, like: Frame) -> Floa
     )
 
 
-def _fact(sensor: BenchSensor, key: str) -> float | None:
+def fact_of(sensor: BenchSensor, key: str) -> float | None:
     """From the bench file, or else from the driver."""
     with sensor.driver() as camera:
         value: float | None = getattr(sensor.settings, key) or getattr(camera, key, None)

@@ -1,11 +1,18 @@
 """Calibrating mirrors, checking calibrations, and measuring the beam."""
 
+from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from annotated_types import Interval
 
+from dmctl.calibration.sensing.beam import BeamProfile
 from dmctl.control.verbs.base import VerbGroup, verb
 from dmctl.control.verbs.jobs import Started
+
+
+@dataclass(frozen=True)
+class StoredFrame:
+    path: str
 
 
 class CalibrationVerbs(VerbGroup):
@@ -49,6 +56,49 @@ class CalibrationVerbs(VerbGroup):
             lambda job: calibrating.calibrate(job, rig, target, camera, options, wavelength_nm),
         )
         return Started(job.id)
+
+    @verb(writes=True)
+    def check_calibration(self, mirror: str | None = None, sensor: str | None = None) -> Started:
+        """Start a job that compares a calibration with the mirror, and writes an HTML report.
+
+        Nothing is replaced. On a bench without a wavefront sensor only the maps are examined.
+        """
+        from dmctl.control import verifying, wavefronts
+
+        rig, camera = self._rig, None
+        target = rig.mirror(mirror)
+        _ = target.solver  # refuses a mirror without a calibration
+        if sensor is not None or any(s.kind in wavefronts.KINDS for s in rig.sensors.values()):
+            camera = wavefronts.wavefront_sensor(rig, sensor)
+        return Started(rig.start("check", lambda job: verifying.check(job, rig, target, camera)).id)
+
+    @verb(writes=True)
+    def take_reference(self, sensor: str | None = None, *, dark: bool = False) -> StoredFrame:
+        """Store what a wavefront sensor sees now as its plane wave, or else as its dark frame."""
+        from dmctl.control import wavefronts
+
+        rig = self._rig
+        camera = wavefronts.wavefront_sensor(rig, sensor)
+        with rig.writing([]):
+            path = wavefronts.take_frame(rig, camera, "dark" if dark else "reference")
+        return StoredFrame(str(path))
+
+    @verb()
+    def measure_beam(
+        self,
+        sensor: str | None = None,
+        *,
+        pixel_um: Annotated[float, Interval(ge=1e-3, le=1e5)] | None = None,
+    ) -> BeamProfile:
+        """The radius and centre of the beam on a camera, by ISO 11146.
+
+        `pixel_um` is a pixel's size as it falls on the mirror; by default the camera's own.
+        """
+        from dmctl.calibration.sensing.beam import measure_beam
+        from dmctl.control.wavefronts import fact_of
+
+        camera = self._rig.sensor(sensor, "camera")
+        return measure_beam(self._rig.grab(camera), pixel_um or fact_of(camera, "pixel_um"))
 
     @verb(writes=True)
     def relax(self, mirror: str | None = None) -> Started:
