@@ -28,11 +28,14 @@ class SerialLine:
 
     def open(self) -> None:
         """Open the port, unless it is open, and forget what has come so far."""
+        if self._port is None:
+            self._open_port()
+        self._fill(wait=False)
+        self._received = b""
+
+    def _open_port(self) -> None:
         import serial
 
-        self._received = b""
-        if self._port is not None:
-            return
         try:
             self._port = serial.serial_for_url(
                 self.name, self._baud, timeout=_POLL_S, write_timeout=self.timeout_s, exclusive=True

@@ -122,6 +122,8 @@ class SerialSource(Mirror):
                 if not lines:
                     raise
                 break
+            if self._greeting and lines[-1].endswith(self._greeting):
+                return [*lines[:-1], self._greeting]  # half of an old reply may be stuck before it
             if self._identity_pattern.fullmatch(lines[-1]):
                 return lines
         raise SilenceError(

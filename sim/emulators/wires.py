@@ -9,7 +9,7 @@ import tempfile
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from dmctl.errors import InputError
 
@@ -77,6 +77,8 @@ class Wire:
 
 class Pty(Wire):
     """A serial port whose `path` outlasts unplugging, as /dev/serial/by-id does."""
+
+    _theirs: BinaryIO
 
     def __init__(self, receive: Callable[[bytes], None], lock: threading.RLock) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="dmctl-")
