@@ -279,6 +279,7 @@ _SIGNATURES = {
     b"\x93NUMPY": "npy",
     b"PK\x03\x04": "npz",
     b"MATLAB 5": "mat",
+    b"MATLAB 7": "hdf5",
     b"SIMPLE  =": "fits",
     **dict.fromkeys([b"II*\0", b"MM\0*", b"II+\0", b"MM\0+"], "tiff"),
     **dict.fromkeys([b"\x89PNG", b"\xff\xd8\xff"], "image"),

@@ -5,7 +5,7 @@ from scipy import ndimage
 from scipy.spatial import KDTree
 
 from dmctl.arrays import Bools, Floats
-from dmctl.calibration.calibration import MAX_ACTUATORS, MAX_VALUES, Calibration
+from dmctl.calibration.calibration import MAX_ACTUATORS, MAX_VALUES, Calibration, pixel_grid
 from dmctl.calibration.importers.arrays import Array
 from dmctl.calibration.importers.options import Options
 from dmctl.calibration.sensing.zonal import MIN_LENSLETS, Reconstructor
@@ -86,6 +86,12 @@ def integrate(slopes_mrad: Floats, points_mm: Floats, pitch_mm: float) -> Calibr
             f"{lost:.0%} of the slopes' RMS fits no surface. Check the order of x and y, "
             "and that y grows with the row."
         )
+    # The sensor's pupil is the beam's. Its ragged rim is no light beyond the pupil, and if kept
+    # it would ask every mode that fills the pupil for a step at its edge.
+    beyond = np.hypot(*pixel_grid(maps.shape[1:], reconstruct.pixel)) > reconstruct.radius
+    maps[:, beyond] = np.nan
+    if (share := beyond[reconstruct.inside].mean()) > 0.25:
+        notes["cut"] = f"The pupil is not round: {share:.0%} of it lies outside the disc kept."
     return Calibration(
         maps_um=maps.astype(np.float32),
         pixel_mm=reconstruct.pixel,

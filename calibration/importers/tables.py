@@ -25,6 +25,7 @@ _LITERAL = re.compile(
 )
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ ',.])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _MISTYPED = re.compile(r"(?=.{1,40}$)(?=.*\d)[-+]*\w*[.,]+\w*[-+%]?\d*|[-+]\d+\w+")
+_COMMA_DECIMAL = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?|nan", re.I)
 _GAPS = {"", "na", "n/a", "#n/a", "null", "none"}
 
 
@@ -152,7 +153,7 @@ def _delimiter(lines: list[tuple[int, str]]) -> str:
     for line in sample:
         bare = re.sub(r'"[^"]*"', "0", line)
         mark = next((mark for mark in ";\t|," if mark in bare), " ")
-        if mark == "," and "." not in bare and re.search(r"\d,\d\S* +[-+]?\d", bare):
+        if mark == "," and " " in bare and all(map(_COMMA_DECIMAL.fullmatch, bare.split())):
             mark = " "
         if mark == "\t" and re.search(r"\d,\t|\.\d+ +[-+]?\d", bare):
             mark = "," if ",\t" in bare else " "

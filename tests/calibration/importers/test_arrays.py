@@ -1,0 +1,148 @@
+import io
+import pickle
+import struct
+import zipfile
+import zlib
+
+import h5py
+import imageio.v3 as imageio
+import numpy as np
+import pytest
+import scipy.io
+import tifffile
+
+from dmctl.calibration.importers.arrays import read_array
+from dmctl.errors import InputError
+
+STACK = np.random.default_rng(0).normal(size=(5, 30, 40)).astype(np.float32)
+HUGE = (2000, 2000, 2000)
+
+
+def write_hdf5(path, array):
+    with h5py.File(path, "w") as file:
+        file["run/maps"], file["wavelength"], file["who"] = array, 920, "text"
+
+
+def write_matlab_73(path, array):
+    with h5py.File(path, "w", userblock_size=512) as file:
+        file["maps"] = array.T
+        file["maps"].attrs["MATLAB_class"] = np.bytes_("single")
+        file["name"] = np.array([[100], [109]], dtype=np.uint16)
+        file["name"].attrs["MATLAB_class"] = np.bytes_("char")
+    with path.open("r+b") as stream:
+        stream.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
+
+
+def write_fits(path, array):
+    pytest.importorskip("astropy.io.fits").writeto(path, array)
+
+
+def write_pages(path, array):
+    for page in array:
+        tifffile.imwrite(path, page, append=True)
+
+
+WRITERS = {
+    "a.npy": np.save,
+    "a.npz": lambda path, array: np.savez_compressed(path, maps=array, pixel=0.1),
+    "v5.mat": lambda path, array: scipy.io.savemat(path, {"maps": array, "name": "dm"}),
+    "struct.mat": lambda path, a: scipy.io.savemat(path, {"dm": {"maps": a}}, do_compression=True),
+    "v73.mat": write_matlab_73,
+    "a.h5": write_hdf5,
+    "a.fits": write_fits,
+    "a.tif": tifffile.imwrite,
+    "imagej.tif": lambda path, array: tifffile.imwrite(path, array, imagej=True),
+    "pages.tif": write_pages,
+}
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_every_format_gives_the_writers_axes_whatever_the_files_name(tmp_path, name):
+    WRITERS[name](tmp_path / name, STACK)
+    array = read_array((tmp_path / name).rename(tmp_path / "renamed.dat"))
+    assert np.array_equal(array, STACK)
+    assert array.dtype == np.float32
+
+
+@pytest.mark.parametrize("name", WRITERS)
+def test_a_file_that_was_cut_short_is_refused(tmp_path, name):
+    path = tmp_path / name
+    WRITERS[name](path, STACK)
+    whole = path.read_bytes()
+    for share in (0.001, 0.3, 0.61, 0.85):
+        path.write_bytes(whole[: int(share * len(whole))])
+        with pytest.raises(InputError, match=name):
+            read_array(path)
+
+
+@pytest.mark.parametrize(
+    ("name", "dtype"), [("a.png", "u1"), ("a.png", "u2"), ("a.pgm", "u1"), ("a.pgm", "u2")]
+)
+def test_an_image_keeps_its_counts(tmp_path, name, dtype):
+    image = np.linspace(0, np.iinfo(dtype).max, 35).reshape(5, 7).astype(dtype)
+    imageio.imwrite(tmp_path / name, image, plugin="pillow")
+    assert np.array_equal(read_array(tmp_path / name), image)
+    assert read_array(tmp_path / name).dtype == dtype
+
+
+@pytest.mark.parametrize("name", ["a.png", "a.tif"])
+def test_a_colour_image_turns_grey(tmp_path, name):
+    imageio.imwrite(tmp_path / name, np.full((5, 7, 3), (30, 60, 90), dtype=np.uint8))
+    assert np.array_equal(read_array(tmp_path / name), np.full((5, 7), 60))
+
+
+def test_one_of_several_arrays_must_be_named(tmp_path):
+    np.savez(tmp_path / "a.npz", maps=STACK, flat=np.ones(5))
+    with pytest.raises(InputError, match=r"maps \(5, 30, 40\), flat \(5,\).*--variable"):
+        read_array(tmp_path / "a.npz")
+    with pytest.raises(InputError, match="Did you mean 'flat'"):
+        read_array(tmp_path / "a.npz", "flats")
+    assert read_array(tmp_path / "a.npz", "flat").tolist() == [1] * 5
+
+
+class Touch:
+    def __init__(self, path):
+        self.path = path
+
+    def __reduce__(self):
+        return self.path.touch, ()
+
+
+def test_nothing_is_unpickled(tmp_path):
+    bait = Touch(tmp_path / "ran")
+    np.save(tmp_path / "a.npy", np.array([bait]))
+    np.savez(tmp_path / "a.npz", maps=np.array([bait]))
+    (tmp_path / "a.pkl").write_bytes(pickle.dumps(bait))
+    for name in ("a.npy", "a.npz", "a.pkl"):
+        with pytest.raises(InputError, match=r"real numbers|pickle"):
+            read_array(tmp_path / name)
+    assert not bait.path.exists()
+
+
+def test_sizes_are_refused_from_headers_alone(tmp_path):
+    header = io.BytesIO()
+    fields = {"descr": "<f8", "fortran_order": False, "shape": HUGE}
+    np.lib.format.write_array_header_1_0(header, fields)
+    (tmp_path / "a.npy").write_bytes(header.getvalue())
+    with zipfile.ZipFile(tmp_path / "a.npz", "w") as archive:
+        archive.writestr("maps.npy", header.getvalue())
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file.create_dataset("maps", HUGE, "f4", compression="gzip")
+    packed = zlib.compress(struct.pack("<II", 14, 2**31))
+    start = b"MATLAB 5.0".ljust(124) + b"\0\1IM" + struct.pack("<II", 15, len(packed))
+    (tmp_path / "a.mat").write_bytes(start + packed)
+    (tmp_path / "a.pgm").write_bytes(b"P5 12000 12000 255 0")
+    for path in tmp_path.iterdir():
+        with pytest.raises(InputError, match=r"over (the limit|1 GiB)"):
+            read_array(path)
+
+
+def test_hdf5_never_reads_another_file(tmp_path):
+    write_hdf5(tmp_path / "other.h5", STACK)
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["linked"] = h5py.ExternalLink(tmp_path / "other.h5", "run/maps")
+        file.create_dataset("raw", (8,), "u1", external=[(tmp_path / "other.h5", 0, 8)])
+    with pytest.raises(InputError, match="Unknown variable"):
+        read_array(tmp_path / "a.h5", "linked")
+    with pytest.raises(InputError, match="another file"):
+        read_array(tmp_path / "a.h5", "raw")
