@@ -99,7 +99,9 @@ def resolution(terms: Aberration, strength: float) -> tuple[int, int]:
 
 def profile(n: int, m: int, rho: Floats) -> Floats:
     """The radial part of a mode of unit RMS, and zero beyond its edge."""
-    return np.where(rho <= 1, peak_per_rms(n, m) * radial(n, m, np.minimum(rho, 1)), 0.0)
+    values, inside = np.zeros_like(rho), rho <= 1
+    values[inside] = peak_per_rms(n, m) * radial(n, m, rho[inside])
+    return values
 
 
 def sample(

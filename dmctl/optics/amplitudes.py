@@ -85,8 +85,9 @@ def solve_exact(trials: Trials, start: Floats, tolerance: float) -> Floats:
     trying = trials.restrict(rows, curvature, start)
     best, least = trying.copy(), np.full(len(start), np.inf)
     caution = np.full(len(start), 0.1)
+    single = tolerance > 1e-7  # sines are ten times quicker in single precision
     for _ in range(_MAX_STEPS):
-        along, across = _field(aberration + _combine(trying, shapes), weights)
+        along, across = _field(aberration + _combine(trying, shapes), weights, single)
         # 2(1 − |⟨exp iφ⟩|), without the subtraction that would swamp a weak phase.
         cost = np.vecdot(weights, (1 - along) ** 2 + across**2)
         cost = cost + np.vecdot(trials.ridge * trying, trying)
@@ -105,8 +106,8 @@ def solve_exact(trials: Trials, start: Floats, tolerance: float) -> Floats:
         if not better.all():
             back = ~better
             phase = aberration[back] + _combine(best[rows[back]], shapes[back])
-            along[back], across[back] = _field(phase, weights[back])
-        floor = np.maximum(caution, 1e-3)[:, None].astype(along.dtype)
+            along[back], across[back] = _field(phase, weights[back], single)
+        floor = np.maximum(caution, 1e-3)[:, None]
         curvature, centred = _covariance(shapes, weights * np.maximum(along, floor), trials.ridge)
         slope = _project(centred, weights * across) + trials.ridge * best[rows]
         trying = trials.restrict(rows, curvature, best[rows] - _solve(curvature, slope))
@@ -127,9 +128,10 @@ def nearest_within(
     return np.asarray(found) if outcome > 0 else np.zeros_like(wanted)
 
 
-def _field(phase: Floats, weights: Floats) -> tuple[Floats, Floats]:
+def _field(phase: Floats, weights: Floats, single: bool) -> tuple[Floats, Floats]:
     """The parts of exp(iφ) along its own mean, and across it."""
-    cos, sin = np.cos(phase), np.sin(phase)
+    angle = phase.astype(np.float32) if single else phase
+    cos, sin = np.cos(angle).astype(float, copy=False), np.sin(angle).astype(float, copy=False)
     piston = np.arctan2(np.vecdot(weights, sin), np.vecdot(weights, cos))[:, None]
     c, s = np.cos(piston), np.sin(piston)
     return cos * c + sin * s, sin * c - cos * s
@@ -146,7 +148,7 @@ def _project(shapes: Floats, values: Floats) -> Floats:
 
 
 def _combine(amplitudes: Floats, shapes: Floats) -> Floats:
-    return np.asarray(np.einsum("ts,tsp->tp", amplitudes.astype(shapes.dtype), shapes))
+    return np.asarray(np.einsum("ts,tsp->tp", amplitudes, shapes))
 
 
 def _solve(matrices: Floats, vectors: Floats) -> Floats:

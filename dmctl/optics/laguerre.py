@@ -8,11 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import eval_genlaguerre, gammaln, roots_legendre
+from scipy.special import eval_genlaguerre, gammaln
 
 from dmctl.optics.aberration import profile
 from dmctl.optics.coupling import NO_LOSS, mean, overlap
 from dmctl.optics.modes import Mode
+from dmctl.optics.weighting import gauss_legendre
 from dmctl.optics.zernike import Floats
 
 MAX_INDEX = 100
@@ -100,9 +101,9 @@ def _couplings(
     turn = 1 if mode.m == 0 else 0.5 if mode.m > 0 else 0.5j * np.sign(change)
     order = max(2 * source[0] + abs(source[1]), 2 * int(rings.max()) + abs(twist))
     edge = min(mode.ratio, math.sqrt(order + 1) + 5)  # the beams are dark beyond this
-    places, shares = roots_legendre(64 + mode.n + 2 * order)
-    r = edge * (places + 1) / 2
-    weights = edge * shares / 2 * 4 * r * profile(mode.n, mode.m, r / mode.ratio)
+    places, shares = gauss_legendre(64 + mode.n + 2 * order)
+    r = edge * places
+    weights = edge * shares * 4 * r * profile(mode.n, mode.m, r / mode.ratio)
     radial = _radial(rings[:, None], twist, r) @ (
         weights * _radial(np.array(source[0]), source[1], r)
     )

@@ -68,14 +68,14 @@ class Planner:
     def plan(self) -> Plan:
         axes = self._axes()
         peaks, recovery = search.scan(self.solve, axes, self.problem.interchangeable)
-        peaks = search.refine(self._polish, peaks, axes, self.problem.precision)
+        peaks = search.refine(self._polish, peaks, axes, self.problem.precision, self._work < 1000)
         best = self._tidy(peaks[[0]])
         ranges = [
-            search.plateau(self._polish, best, index, ratios, self.problem.precision)
+            search.plateau(self.solve, best, index, ratios, self.problem.precision)
             for index, ratios in enumerate(axes)
         ]
         found = self._outcome(best, ranges)
-        usual = self._polish(self.unscaled, self.solve(self.unscaled, None).amplitudes)
+        usual = self._polish(self.unscaled, None)
         at_ratio_1 = self._outcome(usual, [(1.0, 1.0)] * len(axes))
         landscape = Landscape(tuple(axes), recovery)
         return Plan(
@@ -103,7 +103,7 @@ class Planner:
         return Solved(ratios, amplitudes, recovery, recovery - _AMPLITUDE_CHARGE * effort)
 
     def _polish(self, ratios: Floats, starts: Floats | None) -> Solved:
-        return self.solve(ratios, starts, tolerance=1e-9)
+        return self.solve(ratios, starts, tolerance=1e-7)
 
     def _best(
         self, trials: Trials, starts: Floats | None, tolerance: float

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from dmctl.optics.modes import MAX_RATIO, MIN_RATIO
 from dmctl.optics.zernike import Floats
@@ -69,20 +69,26 @@ def scan(solve: Solve, axes: Sequence[Floats], interchangeable: bool) -> tuple[S
         source = np.minimum(source, source.T)
     needed, source = np.unique(source, return_inverse=True)
     solved = solve(ratios[needed], None)
-    merit = np.pad(solved.merit[source.reshape(shape)], 1, constant_values=-np.inf)
+    merit = np.pad(solved.merit[source.reshape(shape)], 1, mode="edge")
     around = np.lib.stride_tricks.sliding_window_view(merit, (3,) * len(axes))
     around = around.reshape(len(ratios), -1)
-    peaks = np.unique(source.ravel()[around[:, around.shape[1] // 2] >= around.max(axis=1)])
+    own = around[:, around.shape[1] // 2]
+    peaks = np.unique(source.ravel()[(own >= around.max(axis=1)) & _hopeful(own, around)])
     peaks = peaks[np.argsort(-solved.merit[peaks], kind="stable")[:_VALLEYS]]
     return solved[peaks], solved.recovery[source.reshape(shape)]
 
 
-def refine(solve: Solve, peaks: Solved, axes: Sequence[Floats], precision: float) -> Solved:
-    """Move each peak to the best of a stencil around it, which shrinks once that lies inside."""
+def refine(
+    solve: Solve, peaks: Solved, axes: Sequence[Floats], precision: float, quick: bool
+) -> Solved:
+    """Move each peak to the best of a stencil around it, which shrinks once that lies inside.
+
+    Where trials are `quick`, a round costs much the same whatever its size, so it takes many.
+    """
     free = np.array([len(ratios) > 1 for ratios in axes])
     if not free.any():
         return peaks
-    side = 8 if free.sum() == 1 else 2
+    side = (36 if quick else 5) if free.sum() == 1 else 2
     line = np.linspace(-1, 1, 2 * side + 1)
     stencil = np.array(list(itertools.product(*(line if moves else [0] for moves in free))))
     lowest, highest = np.array([ratios[[0, -1]] for ratios in axes]).T
@@ -97,8 +103,7 @@ def refine(solve: Solve, peaks: Solved, axes: Sequence[Floats], precision: float
         peaks = solved[np.arange(len(ratios)) * len(stencil) + chosen]
         inside = np.abs(stencil[chosen]).max(axis=1) < 1
         span = np.where(inside[:, None], span / side, span)
-        # A peak that trails the best by more than its whole stencil varies will not catch up.
-        hopeful = peaks.merit + np.ptp(merit, axis=1) >= peaks.merit.max()
+        hopeful = _hopeful(peaks.merit, merit)
         peaks, span = peaks[hopeful], span[hopeful]
         if span.max() < precision:
             break
@@ -113,7 +118,7 @@ def plateau(
     if len(ratios) == 1:
         return float(centre), float(centre)
     reach = np.concatenate(
-        [[0], np.geomspace(5 * precision, 1, round(-4.5 * math.log(5 * precision)))]
+        [[0], np.exp(np.arange(math.floor(3.5 * math.log(10 * precision)), 1) / 3.5)]
     )
     lines = centre + np.outer(ratios[[0, -1]] - centre, reach)
     trials = np.repeat(best.ratios, lines.size, axis=0)
@@ -126,6 +131,11 @@ def plateau(
         crossing = [out, out - 1]
         ends.append(float(np.interp(0, margin[crossing], line[crossing]) if out else line[-1]))
     return ends[0], ends[1]
+
+
+def _hopeful(merit: Floats, around: Floats) -> NDArray[np.bool_]:
+    """A peak that trails the best by more than its surroundings vary will not catch up."""
+    return np.asarray(merit + np.ptp(around, axis=1) >= merit.max())
 
 
 def _spacing(ratios: Floats, at: Floats) -> Floats:

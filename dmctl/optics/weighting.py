@@ -61,8 +61,9 @@ class Weighting:
         edges = np.sort(edges, axis=-1)
         # Averaged over angle, the integrands are smooth in r², which halves their degree.
         outer = np.minimum(edges, self.reach) ** 2
-        width = np.diff(outer, prepend=0.0)[..., None]
-        places, shares = _gauss_legendre(nodes)
+        width = outer[..., None].copy()
+        width[..., 1:, 0] -= outer[..., :-1]
+        places, shares = gauss_legendre(nodes)
         squares = outer[..., None] - width * places
         weights = self.falloff * np.exp(-self.falloff * squares) * width * shares
         beyond = np.exp(-self.falloff * outer[..., -1:]) - math.exp(-self.falloff * self.reach**2)
@@ -74,10 +75,11 @@ class Weighting:
 
 def spokes(count: int) -> Floats:
     """Equally spaced angles, which integrate every harmonic below `count` exactly."""
-    return np.linspace(0, math.tau, count, endpoint=False)
+    return np.arange(count, dtype=np.float64) * (math.tau / count)
 
 
 @lru_cache(maxsize=64)
-def _gauss_legendre(nodes: int) -> tuple[Floats, Floats]:
+def gauss_legendre(nodes: int) -> tuple[Floats, Floats]:
+    """Places and weights from 0 to 1."""
     places, shares = roots_legendre(nodes)
     return (1 - places) / 2, shares / 2

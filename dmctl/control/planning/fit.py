@@ -5,14 +5,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve, eigvalsh
+from scipy.linalg import cho_factor, cho_solve
 
 from dmctl.arrays import Floats
 from dmctl.control.nearest import nearest_allowed
 from dmctl.control.planning.grid import Grid
 from dmctl.control.planning.mirrors import affordable_solves
 from dmctl.drivers.limits import Limits
-from dmctl.optics.coupling import Model, sampled_loss
+from dmctl.optics.coupling import NO_LOSS, Model, sampled_loss
 
 _MAX_STEPS = 100
 
@@ -46,49 +46,54 @@ class Fitter:
         gram = np.block(
             [[(a.T * grid.weights) @ b for b in grid.responses] for a in grid.responses]
         ) - np.outer(means, means)
-        self._ridge = np.full(len(gram), 1e-12)
+        self._damping = np.zeros_like(gram)
         for part, stroke in zip(self._parts, strokes, strict=True):
-            self._ridge[part] += stroke.regularisation**2 * eigvalsh(gram[part, part])[-1]
-        self._hessian = gram + np.diag(self._ridge)
+            # As in the solve for modes, with a small share for every shape, so that two mirrors
+            # that can make the same one do not pull against each other.
+            strengths, shapes = np.linalg.eigh(gram[part, part])
+            floor = stroke.regularisation**2 * strengths[-1] + 1e-12
+            extra = np.hypot(strengths, floor) - strengths + floor / 100
+            self._damping[part, part] = (shapes * extra) @ shapes.T
+        self._hessian = gram + self._damping
         self._factor = cho_factor(self._hessian)
 
     def fit(self, phase: Floats, model: Model, rival: Sequence[Floats] = ()) -> Fit:
         """The best allowed changes. They are never worse than none, or than the `rival` ones."""
         nothing = np.zeros(len(self._hessian))
-        starts = [nothing, np.concatenate(rival)] if rival else [nothing]
-        found = [self._descend(phase, nothing, wrapped=False)]
-        if model == "exact":  # a wrapped phase has many local optima
-            found += [self._descend(phase, start, wrapped=True) for start in found + starts[1:]]
-        found += starts
-        losses = [
-            float(sampled_loss(phase + self._made(each), self._grid.weights, model))
-            for each in found
-        ]
-        changes = [found[int(np.argmin(losses))][part] for part in self._parts]
+
+        def loss(changes: Floats) -> float:
+            return float(sampled_loss(phase + self._made(changes), self._grid.weights, model))
+
+        enough = 1e-5 * abs(loss(nothing)) + NO_LOSS
+        least_squares = self._descend(phase, nothing, enough, wrapped=False)
+        best = min([nothing, least_squares, *([np.concatenate(rival)] if rival else [])], key=loss)
+        if model == "exact":
+            best = min(best, self._descend(phase, best, enough, wrapped=True), key=loss)
+        changes = [best[part] for part in self._parts]
         limited = any(
             stroke.limits.violation(stroke.shown + change * (1 + 1e-4)) is not None
             for stroke, change in zip(self._strokes, changes, strict=True)
         )
-        return Fit(changes, min(losses), limited)
+        return Fit(changes, loss(best), limited)
 
-    def _descend(self, phase: Floats, changes: Floats, wrapped: bool) -> Floats:
+    def _descend(self, phase: Floats, changes: Floats, enough: float, wrapped: bool) -> Floats:
         """Each step minimises a parabola that lies above the loss, so none makes it worse."""
         weights = self._grid.weights
         solves_left = affordable_solves(max(len(stroke.shown) for stroke in self._strokes)) // 2
-        gained = 0.0
         for _ in range(_MAX_STEPS):
             left = phase + self._made(changes)
             if wrapped:
                 left = np.sin(left - np.angle(weights @ np.exp(1j * left)))
-            slope = self._onto_actuators(weights * (left - weights @ left)) + self._ridge * changes
+            slope = (
+                self._onto_actuators(weights * (left - weights @ left)) + self._damping @ changes
+            )
             step = -cho_solve(self._factor, slope)
             if self._saturates(changes + step):
                 step = self._step_within_limits(changes, slope)
                 solves_left -= len(self._strokes)
             changes = changes + step
             gain = -step @ (2 * slope + self._hessian @ step)
-            gained += gain
-            if gain <= 1e-6 * gained + 1e-24 or solves_left <= 0:
+            if gain <= enough or solves_left <= 0:
                 break
         return changes
 

@@ -89,11 +89,19 @@ class MirrorProblem(Problem):
         )
 
     def loss(self, ratios: Floats, amplitudes: Floats) -> float:
-        return self._loss_on(self.fine_grid(ratios), ratios, amplitudes)
+        grid = self.fine_grid(ratios)
+        phase = grid.phase(self.left_to_mirrors(ratios, amplitudes))
+        return self._loss_on(grid, phase, ratios, amplitudes)
 
     def rough_loss(self, ratios: Floats, amplitudes: Floats) -> float:
         """`loss` on the points of the search."""
-        return self._loss_on(self._grid, ratios, amplitudes)
+        phase = self._phase
+        for index, mirror in enumerate(self.placed):
+            if mirror is None:
+                phase = phase + amplitudes[self.owners == index] @ self._shapes(
+                    index, ratios[index]
+                )
+        return self._loss_on(self._grid, phase, ratios, amplitudes)
 
     def limited(self, ratios: Floats, amplitudes: Floats) -> list[bool]:
         offsets = self.offsets(ratios, amplitudes * (1 + 1e-4))
@@ -118,8 +126,8 @@ class MirrorProblem(Problem):
         modes = zip(self.settings(ratios, amplitudes), self._ideal, strict=True)
         return [*self.aberration, *(mode for mode, ideal in modes if ideal)]
 
-    def _loss_on(self, grid: Grid, ratios: Floats, amplitudes: Floats) -> float:
-        phase = grid.phase(self.left_to_mirrors(ratios, amplitudes))
+    def _loss_on(self, grid: Grid, phase: Floats, ratios: Floats, amplitudes: Floats) -> float:
+        """With what the mirrors really make added to `phase`."""
         offsets = self.offsets(ratios, amplitudes)
         for mirror, responses, offset in zip(self.mirrors, grid.responses, offsets, strict=True):
             phase = phase + responses @ mirror.change(offset)

@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+
+from dmctl import Mode
+from dmctl.control.planning.reading import read_coefficients, read_map
+from dmctl.control.planning.request import Units
+from dmctl.errors import InputError
+from dmctl.optics import power
+from dmctl.optics.zernike import wavefront
+
+MODES = [Mode(2, 2, 0.25), Mode(3, -1, -0.5)]
+
+
+def read(folder, text, encoding="utf-8", **options):
+    path = folder / "modes.csv"
+    path.write_text(text, encoding=encoding)
+    return read_coefficients(path, **options)
+
+
+@pytest.mark.parametrize(
+    ("text", "options"),
+    [
+        ("n,m,amplitude\n2,2,0.25\n3,-1,-0.5\n", {}),
+        ("2 2 0.25\n3 -1 -0.5\n", {}),
+        ("Sample 4\n\nM;N;Coefficient (µm RMS)\n2;2;0,25\n-1;3;-0,5\n", {"unit": "um"}),
+        ("n,m,amplitude,ratio\n2,2,0.25,\n3,-1,-0.5,1\n", {"encoding": "utf-16"}),
+        ("Noll index\tname\tvalue\n6\tastigmatism\t0.25\n7\tcoma\t-0.5\n", {}),
+        ("OSA,n,m,rad\n5,2,2,0.25\n7,3,-1,-0.5\n", {}),
+        ("radial order n,azimuthal order m,amplitude\n2,2,0.25\n3,-1,-0.5\n", {}),
+        ("5,0.25\n8,-0.5\n", {"scheme": "fringe"}),
+        ("0.25\n-0.5\n", {"scheme": "noll", "first_index": 6}),
+    ],
+)
+def test_tables_in_the_usual_layouts_give_the_same_modes(tmp_path, text, options):
+    assert read(tmp_path, text, **options) == MODES
+
+
+def test_coefficients_can_be_an_array(tmp_path):
+    np.save(tmp_path / "modes.npy", [0.25, -0.5])
+    assert read_coefficients(tmp_path / "modes.npy", scheme="noll", first_index=6) == MODES
+
+
+@pytest.mark.parametrize(
+    ("text", "options", "words"),
+    [
+        ("6,0.25\n7,-0.5\n", {}, "--scheme"),
+        ("0.25\n-0.5\n", {"scheme": "noll"}, "--first-index"),
+        ("noll,amplitude\n6,0.25\n", {"scheme": "ansi"}, "--scheme noll"),
+        ("n,m,amplitude_nm\n2,2,25\n", {}, "--unit nm"),
+        ("n,m,peak\n2,2,0.25\n", {}, "--norm peak"),
+        ("n,m,amplitude\n2,2,0.25\n4,1,0.5\n", {}, "line 3: There is no mode"),
+        ("n,m,amplitude\n2,2,0.25\n4,0,NaN\n", {}, "line 3: .*finite"),
+        ("n,m,amplitude\n2,2,0.25\n2,2,0.5\n", {}, "line 3 gives mode"),
+        ("n,m,before,after\n2,2,0.25,0.1\n", {}, "cannot tell"),
+        ("".join(f"{j} 0.1\n" for j in range(501)), {"scheme": "ansi"}, "over 500"),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_an_unclear_table_is_refused_with_the_remedy(tmp_path, text, options, words):
+    with pytest.raises(InputError, match=words):
+        read(tmp_path, text, **options)
+
+
+@pytest.mark.parametrize("outside", [np.nan, 0])
+def test_a_map_is_centred_and_scaled_on_its_measured_area(tmp_path, outside):
+    x, y = np.meshgrid(np.arange(-179.5, 260) / 150, np.arange(-160.5, 156) / 150)
+    np.save(tmp_path / "map.npy", np.where(np.hypot(x, y) <= 1, wavefront(MODES, x, y), outside))
+    opposite = [Mode(mode.n, mode.m, -mode.amplitude, 0.8) for mode in MODES]
+    left = Units().aberration(opposite, read_map(tmp_path / "map.npy", radius=0.8))
+    assert power(left, stop=0.78) > 0.9999
+
+
+def test_a_stack_is_not_a_map(tmp_path):
+    np.save(tmp_path / "stack.npy", np.ones((3, 8, 8)))
+    with pytest.raises(InputError, match=r"stack.npy.*row, column"):
+        read_map(tmp_path / "stack.npy", 1)
