@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import typer
 
-from dmctl.cli import calibration, daemon, importing, planning, setup
+from dmctl.cli import calibration, daemon, importing, panel, planning, setup
 from dmctl.errors import CalibrationError, DmctlError, InputError
 
 COMMANDS: dict[str, Callable[..., None]] = {
@@ -26,6 +26,7 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "plan": planning.plan,
     "beam-size": planning.beam_size,
     "figures": planning.figures,
+    "panel": panel.panel,
     "keys": daemon.keys,
 }
 

@@ -1,1 +1,1 @@
-"""The live page: one more client of the daemon."""
+"""A live page for a daemon's bench. `server` serves it, and `page/` is what the browser runs."""

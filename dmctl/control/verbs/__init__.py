@@ -8,6 +8,7 @@ from dmctl.control.verbs.planning import PlanningVerbs
 from dmctl.control.verbs.sensors import SensorVerbs
 from dmctl.control.verbs.sequences import SequenceVerbs
 from dmctl.control.verbs.status import StatusVerbs
+from dmctl.control.verbs.views import ViewVerbs
 
 
 class Verbs(
@@ -19,5 +20,6 @@ class Verbs(
     CorrectionVerbs,
     JobVerbs,
     SequenceVerbs,
+    ViewVerbs,
 ):
     """The verbs that `Controller` and `Client` share."""

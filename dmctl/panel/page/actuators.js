@@ -1,0 +1,69 @@
+// The map of actuators, in the mirror's own layout.
+
+import { note } from "./dom.js";
+import { Figure, ink } from "./figure.js";
+import { count, number } from "./format.js";
+import { signedScale } from "./scales.js";
+
+const figure = new Figure("actuators");
+let spots = [];
+
+figure.canvas.onpointermove = ({ offsetX, offsetY }) => {
+  const spot = spots.find(({ x, y, radius }) => Math.hypot(offsetX - x, offsetY - y) <= radius);
+  figure.canvas.title = spot?.label ?? "";
+};
+
+export function showActuators(mirror, view) {
+  const places = layOut(view.positions);
+  const reach = Math.max(...places.flat().map(Math.abs)) + 0.55;
+  const scale = signedScale(view.command ?? [], 0.02);
+  const [held, unusable] = [new Set(view.at_limit), new Set(view.unusable)];
+
+  figure.show(() => {
+    const square = figure.beside(scale, "cmd");
+    const pitch = square.side / (2 * reach);
+    spots = places.map(([across, up], index) => {
+      const [x, y, radius] = [square.x + across * pitch, square.y - up * pitch, 0.44 * pitch];
+      const command = view.command?.[index];
+      if (command === undefined) figure.circle(x, y, radius, { stroke: ink("line") });
+      else figure.circle(x, y, radius, { fill: `rgb(${scale.colourOf(command)})` });
+      if (held.has(index)) {
+        figure.circle(x, y, radius, { stroke: ink("danger"), width: Math.min(pitch / 7, 3) });
+        figure.circle(x, y, radius / 3, { fill: ink("page") });
+      }
+      if (unusable.has(index)) figure.text("×", x, y, { colour: ink("text"), halo: true });
+      return { x, y, radius, label: `Actuator ${index}: ${command?.toFixed(4) ?? "not known"}` };
+    });
+  });
+
+  const unplaced = view.positions.filter((place) => place === null).length;
+  const facts = [
+    held.size ? `${held.size} of ${places.length} at a limit` : count(places.length, "actuator"),
+    view.command && mirror.output ? outputs(mirror) : "shape not known",
+    unusable.size && `${unusable.size} unusable`,
+    unplaced && `${unplaced} of unknown place, in rows`,
+  ];
+  note("actuators-note", facts.filter(Boolean).join(" · "), held.size > 0 || !view.command);
+}
+
+function outputs({ output, output_unit: unit }) {
+  const [low, high] = [Math.min(...output), Math.max(...output)];
+  return `${number(low, 2)} to ${number(high, 2)} ${unit}`;
+}
+
+/** Centred positions. Actuators whose place is not known go in rows below the others. */
+function layOut(positions) {
+  const known = positions.filter(Boolean);
+  const [left, bottom] = known.length ? [0, 1].map((axis) => extent(known, axis)[0]) : [0, 0];
+  const columns = Math.ceil(Math.sqrt(positions.length));
+  let spare = 0;
+  const nextSpare = () => [left + (spare % columns), bottom - 1.5 - Math.floor(spare++ / columns)];
+  const places = positions.map((place) => place ?? nextSpare());
+  const [x0, y0] = [0, 1].map((axis) => extent(places, axis)).map(([low, high]) => (low + high) / 2);
+  return places.map(([x, y]) => [x - x0, y - y0]);
+}
+
+function extent(places, axis) {
+  const values = places.map((place) => place[axis]);
+  return [Math.min(...values), Math.max(...values)];
+}

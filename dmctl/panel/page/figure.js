@@ -1,0 +1,115 @@
+// A canvas that stays sharp and is painted again when its size changes, and what figures share.
+
+import { byId } from "./dom.js";
+import { number, roundUp } from "./format.js";
+
+const style = getComputedStyle(document.documentElement);
+export const ink = (name) => style.getPropertyValue(`--${name}`);
+
+export class Figure {
+  width = 0;
+  height = 0;
+  #paint = () => {};
+
+  constructor(id) {
+    this.canvas = byId(id);
+    this.pen = this.canvas.getContext("2d");
+    new ResizeObserver(() => this.show(this.#paint)).observe(this.canvas);
+  }
+
+  show(paint) {
+    this.#paint = paint;
+    ({ clientWidth: this.width, clientHeight: this.height } = this.canvas);
+    this.canvas.width = Math.round(this.width * devicePixelRatio);
+    this.canvas.height = Math.round(this.height * devicePixelRatio);
+    this.pen.scale(devicePixelRatio, devicePixelRatio);
+    this.pen.font = `11px ${style.fontFamily}`;
+    this.pen.textBaseline = "middle";
+    this.pen.lineJoin = "round";
+    if (this.width > 100 && this.height > 50) paint();
+  }
+
+  /** Say why there is nothing to draw. */
+  blank(reason) {
+    this.show(() => this.text(reason, this.width / 2, this.height / 2));
+  }
+
+  text(words, x, y, { align = "center", colour = ink("faint"), halo = false } = {}) {
+    Object.assign(this.pen, { textAlign: align, fillStyle: colour });
+    if (halo) {
+      Object.assign(this.pen, { strokeStyle: ink("card"), lineWidth: 3 });
+      this.pen.setLineDash([]);
+      this.pen.strokeText(words, x, y);
+    }
+    this.pen.fillText(words, x, y);
+  }
+
+  line(points, look) {
+    this.pen.beginPath();
+    for (const [x, y] of points) this.pen.lineTo(x, y);
+    this.#finish(look);
+  }
+
+  circle(x, y, radius, look) {
+    this.pen.beginPath();
+    this.pen.arc(x, y, radius, 0, 2 * Math.PI);
+    this.#finish(look);
+  }
+
+  /** Rows of values, the first at the top. `colourOf` gives [r, g, b]; null stays clear. */
+  image(rows, colourOf, [x, y, width, height]) {
+    const pixels = new ImageData(rows[0].length, rows.length);
+    rows.flat().forEach((value, index) => {
+      if (value !== null) pixels.data.set([...colourOf(value), 255], 4 * index);
+    });
+    const small = new OffscreenCanvas(pixels.width, pixels.height);
+    small.getContext("2d").putImageData(pixels, 0, 0);
+    this.pen.drawImage(small, x, y, width, height);
+  }
+
+  /** Draw a colour scale at the right, and return the largest square that is left. */
+  beside(scale, unit) {
+    const barRoom = 62;
+    const side = Math.min(this.width - barRoom, this.height);
+    const left = (this.width - barRoom - side) / 2;
+    const [x, top, length] = [left + side + 14, (this.height - side) / 2 + 26, side - 36];
+    const valueAt = (share) => scale.high - share * (scale.high - scale.low);
+    const column = Array.from({ length: 128 }, (_, row) => [valueAt(row / 127)]);
+    this.image(column, scale.colourOf, [x, top, 8, length]);
+    this.text(unit, x, top - 18, { align: "left" });
+    for (const share of [0, 0.5, 1]) {
+      this.text(number(valueAt(share)), x + 13, top + share * length, { align: "left" });
+    }
+    return { x: left + side / 2, y: this.height / 2, side };
+  }
+
+  /** Draw a grid for two axes, each {low, high, label}, and return values' places on it. */
+  axes(across, up) {
+    const [left, right, top, bottom] = [42, this.width - 12, 22, this.height - 32];
+    const x = (value) => left + ((value - across.low) / (across.high - across.low)) * (right - left);
+    const y = (value) => bottom - ((value - up.low) / (up.high - up.low)) * (bottom - top);
+    for (const value of ticks(up, Math.max((bottom - top) / 28, 2))) {
+      const level = Math.round(y(value)) + 0.5;
+      this.line([[left, level], [right, level]], { stroke: ink("raised") });
+      this.text(number(value, 5), left - 7, level, { align: "right" });
+    }
+    for (const value of ticks(across, 8)) this.text(number(value), x(value), bottom + 12);
+    this.text(across.label, (left + right) / 2, bottom + 26);
+    this.text(up.label, 0, 7, { align: "left" });
+    return { x, y, top, bottom };
+  }
+
+  #finish({ stroke, fill, width = 1, dash = [] }) {
+    Object.assign(this.pen, { strokeStyle: stroke, fillStyle: fill, lineWidth: width });
+    this.pen.setLineDash(dash);
+    if (fill) this.pen.fill();
+    if (stroke) this.pen.stroke();
+  }
+}
+
+function ticks({ low, high }, most) {
+  const step = roundUp((high - low) / most);
+  const first = Math.ceil(low / step - 1e-9);
+  const length = Math.floor(high / step + 1e-9) - first + 1;
+  return Array.from({ length }, (_, index) => (first + index) * step);
+}

@@ -1,0 +1,113 @@
+// How much of the power lost to a chosen aberration one mode would win back, against R/w.
+
+import { Latest, call } from "./api.js";
+import { byId, note, offer } from "./dom.js";
+import { Figure, ink } from "./figure.js";
+import { orders, percent } from "./format.js";
+import { RATIO } from "./sliders.js";
+
+const HIGHEST_ORDER = 8;
+const figure = new Figure("recovery");
+const [amount, aberration, corrector] = ["amount", "aberration", "corrector"].map(byId);
+const planning = new Latest();
+let asked = null;
+let planned = null;
+let excuse = "";
+
+const modes = [];
+for (let n = 2; n <= HIGHEST_ORDER; n++) {
+  for (let m = n % 2; m <= n; m += 2) modes.push([n, m]);
+}
+const choice = ([n, m]) => [JSON.stringify([n, m]), `(${orders(n, m)})`];
+
+/** Only modes with the aberration's m can help. The next lower one is the case for rescaling. */
+function offerCorrectors() {
+  const [n, m] = JSON.parse(aberration.value);
+  offer(corrector, modes.filter((mode) => mode[1] === m).map(choice));
+  corrector.value = JSON.stringify([n - 2 >= Math.max(m, 2) ? n - 2 : n, m]);
+}
+
+offer(aberration, modes.map(choice));
+aberration.value = "[6,0]";
+aberration.onchange = offerCorrectors;
+offerCorrectors();
+
+export function updateRecovery(name, mirror, ratios, jobRuns) {
+  const [n, m] = JSON.parse(aberration.value);
+  const request = {
+    aberration: [{ n, m, amplitude: amount.valueAsNumber }],
+    correctors: [{ modes: [JSON.parse(corrector.value)], mirror: mirror.calibrated ? name : null }],
+    landscape: true,
+  };
+  const key = JSON.stringify([request, mirror.beam]);
+  if (key !== asked) {
+    planned = null;
+    if (!amount.validity.valid) {
+      [asked, excuse] = [key, `Give an aberration from ${amount.min} to ${amount.max} rad RMS`];
+    } else if (jobRuns) {
+      [asked, excuse] = [null, "Waiting for the job"]; // which needs the processor more
+    } else {
+      [asked, excuse] = [key, "Planning"];
+      planning.run(() => plan(request, key));
+    }
+  }
+  if (planned) return draw(planned, ratios);
+  note("recovery-note", "");
+  return figure.blank(excuse);
+}
+
+async function plan(request, key) {
+  try {
+    const result = await call("plan", request);
+    if (key === asked) planned = result;
+  } catch (failure) {
+    if (key !== asked) return;
+    excuse = failure.message;
+    if (failure.isLostConnection) asked = null;
+  }
+}
+
+function draw({ landscape, correctors: [best], recovery, at_ratio_1: usual }, ratios) {
+  const scanned = landscape.ratios[0].map((ratio, index) => [ratio, landscape.recovery[index]]);
+  const low = Math.min(RATIO.min, best.ratio, ...ratios);
+  const high = Math.max(RATIO.max, best.ratio, ...ratios);
+  const inside = scanned.filter(([ratio]) => low < ratio && ratio < high).map(([ratio]) => ratio);
+  const curve = [low, ...inside, high]
+    .map((ratio) => [ratio, interpolate(scanned, ratio)])
+    .filter(([, share]) => share !== null);
+
+  figure.show(() => {
+    const { x, y, top, bottom } = figure.axes(
+      { low, high, label: "R/w" },
+      { low: 0, high: 100, label: "% of lost power" },
+    );
+    const place = ([ratio, share]) => [x(ratio), y(100 * Math.max(share, 0))];
+    const points = curve.map(place);
+    const under = [[points[0][0], bottom], ...points, [points.at(-1)[0], bottom]];
+    figure.line(under, { fill: `${ink("faint")}1c` });
+    figure.line(points, { stroke: ink("text"), width: 1.5 });
+    figure.circle(...place([best.ratio, recovery]), 3.5, { fill: ink("card"), stroke: ink("text") });
+
+    const colour = ink("accent");
+    ratios.forEach((ratio, index) => {
+      const share = interpolate(scanned, ratio);
+      const dash = index ? [2, 4] : [];
+      figure.line([[x(ratio), top - 6], [x(ratio), bottom]], { stroke: colour, dash });
+      if (share !== null) figure.circle(...place([ratio, share]), 4, { fill: colour });
+      if (index) return;
+      const label = `now ${ratio.toFixed(2)}${share === null ? "" : `: ${percent(share)}`}`;
+      figure.text(label, Math.min(Math.max(x(ratio), 150), figure.width - 50), 7, { colour });
+    });
+  });
+  const peak = `${percent(recovery)} at ${best.ratio.toFixed(2)}${best.limited ? " (limited)" : ""}`;
+  const where = best.mirror ?? "an ideal mirror";
+  note("recovery-note", `Predicted on ${where}: best ${peak}, against ${percent(usual.recovery)} at 1`);
+}
+
+/** null outside the curve. */
+function interpolate(points, at) {
+  const above = points.findIndex(([x], index) => index > 0 && x >= at);
+  if (above < 0 || at < points[0][0]) return null;
+  const [[x0, y0], [x1, y1]] = [points[above - 1], points[above]];
+  return y0 + ((y1 - y0) * (at - x0)) / (x1 - x0);
+}
