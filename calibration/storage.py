@@ -3,7 +3,9 @@
 import contextlib
 import math
 import shutil
+from collections.abc import Mapping
 from pathlib import Path
+from typing import cast
 
 import h5py
 import numpy as np
@@ -11,10 +13,12 @@ import numpy as np
 from dmctl import files
 from dmctl.calibration import hdf5
 from dmctl.calibration.calibration import MAX_ACTUATORS, Calibration
+from dmctl.drivers.drive import Law
 from dmctl.errors import InputError
 
 FORMAT = "dmctl calibration"
 VERSION = 1
+_CHECKSUMMED = ("v108", "v108")  # the oldest layout that has checksums on its attributes
 _FAULTS = ("dead", "stuck", "unseen")
 _DAMAGE = (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeError, OverflowError)
 
@@ -22,7 +26,7 @@ _DAMAGE = (OSError, LookupError, ValueError, TypeError, AttributeError, RuntimeE
 def save(calibration: Calibration, path: Path) -> None:
     with files.replacing(path) as scratch:
         # HDF5 is given a Python file, so that a full disk raises OSError like any other write.
-        with scratch.open("w+b") as stream, h5py.File(stream, "w") as file:
+        with scratch.open("w+b") as stream, h5py.File(stream, "w", libver=_CHECKSUMMED) as file:
             _write(calibration, file)
         if path.is_file():
             with files.replacing(path.with_suffix(f".previous{path.suffix}")) as previous:
@@ -32,7 +36,7 @@ def save(calibration: Calibration, path: Path) -> None:
 def is_calibration(path: Path) -> bool:
     """Whether a file says that it is one of these, in any version."""
     with contextlib.suppress(*_DAMAGE), h5py.File(path, "r") as file:
-        return str(file.attrs.get("format")) == FORMAT
+        return _text(file.attrs.get("format")) == FORMAT
     return False
 
 
@@ -40,7 +44,7 @@ def load(path: Path) -> Calibration:
     files.check_file(path, 1024 * files.MIB)
     try:
         with h5py.File(path, "r") as file:
-            if str(file.attrs.get("format")) != FORMAT:
+            if _text(file.attrs.get("format")) != FORMAT:
                 raise InputError("it is not a dmctl calibration. Convert it with `dmctl import`.")
             if (version := int(file.attrs["version"])) > VERSION:
                 raise InputError(f"it has format {version}, from a later dmctl. Upgrade dmctl.")
@@ -55,23 +59,41 @@ def load(path: Path) -> Calibration:
 
 
 def _write(calibration: Calibration, file: h5py.File) -> None:
-    file.attrs.update(
-        format=FORMAT,
-        version=VERSION,
-        pixel_mm=calibration.pixel_mm,
-        radius_mm=calibration.radius_mm,
-        lengths_on_mirror=int(calibration.lengths_on_mirror),
-        law=calibration.law or "",
-        identity=calibration.identity,
-    )
+    attributes: dict[str, str | float] = {
+        "format": FORMAT,
+        "version": VERSION,
+        "pixel_mm": calibration.pixel_mm,
+        "radius_mm": calibration.radius_mm,
+        "lengths_on_mirror": int(calibration.lengths_on_mirror),
+        "law": calibration.law or "",
+        "identity": calibration.identity,
+    }
     if calibration.settle_ms is not None:
-        file.attrs["settle_ms"] = calibration.settle_ms
-    file.create_dataset("maps_um", data=calibration.maps_um, dtype="f4", fletcher32=True)
-    file.create_dataset("flat", data=calibration.flat, dtype="f8", fletcher32=True)
-    file["hysteresis"] = np.array(calibration.hysteresis, dtype=float).reshape(-1, 2)
-    for name in _FAULTS:
-        file[name] = np.array(getattr(calibration, name), dtype=np.int32)
-    file.create_group("notes").attrs.update(calibration.notes)
+        attributes["settle_ms"] = calibration.settle_ms
+    _set(file, attributes)
+    _set(file.create_group("notes"), calibration.notes)
+    datasets = {
+        "maps_um": np.asarray(calibration.maps_um, dtype=np.float32),
+        "flat": np.asarray(calibration.flat, dtype=float),
+        "hysteresis": np.array(calibration.hysteresis, dtype=float).reshape(-1, 2),
+        **{name: np.array(getattr(calibration, name), dtype=np.int32) for name in _FAULTS},
+    }
+    for name, values in datasets.items():
+        file.create_dataset(name, data=values, fletcher32=values.size > 0)
+
+
+def _set(group: h5py.Group, attributes: Mapping[str, str | float]) -> None:
+    """Strings get a fixed length: others go to a heap where one bad byte hangs HDF5 for good."""
+    for name, value in attributes.items():
+        if isinstance(value, str):
+            text = value.encode(errors="replace")
+            group.attrs[name] = np.array(text, dtype=h5py.string_dtype(length=len(text) + 1))
+        else:
+            group.attrs[name] = value
+
+
+def _text(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
 
 
 def _read(file: h5py.File) -> Calibration:
@@ -81,7 +103,7 @@ def _read(file: h5py.File) -> Calibration:
     )
     hysteresis = hdf5.numbers(file, "hysteresis", MAX_ACTUATORS)
     settle_ms = float(attributes["settle_ms"]) if "settle_ms" in attributes else None
-    law = attributes["law"] or None
+    law = _text(attributes["law"]) or None
     if law not in (None, "linear", "square"):
         raise ValueError(f"its law is {law!r:.40}")
     if not (0 <= (settle_ms or 0) < math.inf and np.isfinite(hysteresis).all()):
@@ -92,15 +114,15 @@ def _read(file: h5py.File) -> Calibration:
         radius_mm=float(attributes["radius_mm"]),
         flat=hdf5.numbers(file, "flat", MAX_ACTUATORS).astype(float),
         lengths_on_mirror=bool(attributes["lengths_on_mirror"]),
-        law=law,
-        identity=str(attributes["identity"]),
+        law=cast("Law | None", law),
+        identity=_text(attributes["identity"]),
         dead=dead,
         stuck=stuck,
         unseen=unseen,
         settle_ms=settle_ms,
         hysteresis=tuple((float(a), float(b)) for a, b in hysteresis),
         notes={
-            key: value if isinstance(value, str) else float(value)
+            key: _text(value) if isinstance(value, str | bytes) else float(value)
             for key, value in hdf5.member(file, "notes").attrs.items()
         },
     )

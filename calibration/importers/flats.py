@@ -115,7 +115,10 @@ def _one_per_actuator(stored: Floats, actuators: int | None, path: Path) -> Floa
         tail, grid = values[count:], _grid(count)
         # A lone extra value is more likely a numeric header, which would shift every actuator.
         if _is_constant(tail) and (tail.size > 1 or tail[0] in (0, -1)):
-            values = values[:count]
+            # Padding that starts too soon is a smaller mirror's, or follows a lost value.
+            length = _before_padding(values)
+            too_soon = length < count and tail[0] < values[:length].min()
+            values = values[: length if too_soon else count]
         elif grid.size == values.size and _is_constant(values[~grid]):
             values = values[grid]
     if values.size != count:

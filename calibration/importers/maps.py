@@ -28,7 +28,7 @@ def questions(shape: tuple[int, ...], options: Options) -> dict[str, str]:
 
 def from_maps(responses: Array, mask: Bools | None, options: Options) -> Calibration:
     """From [actuator, row, column], or [actuator, pixel] with the pixels row by row."""
-    with np.errstate(over="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):
         maps = _unpacked(responses, mask) * np.float32(options.wavefront_um * options.gain)
     notes: dict[str, str | float] = {}
     blank = np.isnan(maps).all(axis=(1, 2))

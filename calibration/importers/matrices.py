@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import re
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -42,8 +43,12 @@ def load(path: Path, options: Options) -> Array:
     if path.is_dir():
         return _stack(path, options.variable)
     if arrays.format_of(path) == "text" and options.variable is None:
-        values = tables.read_table(path).values
-        return values if options.commands else tables.without_counters(values)
+        table = tables.read_table(path)
+        if options.commands:
+            return table.values
+        if options.kind in ("zernike", "control"):
+            _check_column_order(path, table.names)
+        return tables.without_counters(table.values)
     found = arrays.shapes(path)
     if options.variable is None:
         others = {str(name) for name in (options.mask, options.lenslets, options.commands)}
@@ -89,6 +94,18 @@ def calibration(path: Path, array: Array, options: Options) -> Calibration:
         convert = zernike.from_influence if kind == "zernike" else zernike.from_control
         result = convert(array.astype(float), options)
     return dataclasses.replace(result, notes=notes | {"unit": str(options.unit), **result.notes})
+
+
+def _check_column_order(path: Path, names: tuple[str, ...]) -> None:
+    """Columns count in the order in which they stand, which a header such as Z4, Z11 belies."""
+    numbered = [match for name in names if (match := re.fullmatch(r"(\D*)(\d{1,6})", name))]
+    if len(numbered) >= len(names) - 1 and len({match[1] for match in numbered}) == 1:
+        for before, after in pairwise(numbered):
+            if int(after[2]) != int(before[2]) + 1:
+                raise InputError(
+                    f"In {path}, column {after[0]} follows {before[0]}. Put the columns in "
+                    "order, with zeros for any that are left out."
+                )
 
 
 def _evident_kind(shape: Shape, options: Options) -> Kind | None:

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -17,14 +17,15 @@ from dmctl.errors import InputError
 
 MAX_BYTES = 32 * files.MIB
 MAX_LINES = 200_000
+MAX_CELLS = 4_000_000
 
-_PLAIN = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "\ufeff": "", "\u200b": ""})
-_COMMENT = re.compile(r"(?:^|\s)(?:#(?!N/A|[A-Z/0]+[!?])|//)|^\s*[%!]")
+_PLAIN = str.maketrans("−–－．\xa0\u202f", "---.  ", "\ufeff\u200b")
+_COMMENT = re.compile(r"(?:^|\s)(?:#(?!N/A|[A-Z/0]+[!?])|//)|^\s*(?:[%!]|```)")
 _LITERAL = re.compile(
     r"^[ \t]*(?:\w+ *= *)?(?:[\w.]*array\()?([\[({])\s*([\[({])?\s*(?:[-+.\d]|nan)", re.I | re.M
 )
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ ',.])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
-_MISTYPED = re.compile(r"(?=.{1,40}$)(?=.*\d)[-+]*\w*[.,]+\w*[-+%]?\d*|[-+]\d+\w+")
+_MISTYPED = re.compile(r"(?=.{1,40}$)(?=.*\d)[-+]*\w*[.,]+\w*[-+%]?\d*|[-+]\d+\w+|\([\d.,]+\)")
 _COMMA_DECIMAL = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?|nan", re.I)
 _GAPS = {"", "na", "n/a", "#n/a", "null", "none"}
 
@@ -84,6 +85,8 @@ def parse_table(text: str, *, ragged: bool = False, hexadecimal: bool = False) -
         raise InputError("it is not text, nor any other format that dmctl reads. Export it again.")
     if text.count("\n") > MAX_LINES:
         raise InputError(f"it has over {MAX_LINES} lines. Save it as .npy or HDF5.")
+    if sum(map(text.count, ",;\t")) + text.count(" ") - text.count("  ") * 2 > MAX_CELLS:
+        raise InputError(f"it has over {MAX_CELLS} cells. Save it as .npy or HDF5.")
     lines, comment = _lines(text.translate(_PLAIN))
     delimiter = " " if hexadecimal else _delimiter(lines)
     rows = []
@@ -119,12 +122,23 @@ def _lines(text: str) -> tuple[list[tuple[int, str]], str]:
         started = started or bool(line.strip())
         kept.append(line)
     text = "\n".join(kept)
-    lines = _unbracketed(text, _LITERAL.search(text))
+    lines = _unbracketed(text)
     return [(number, line) for number, line in lines if line.strip()], comment
 
 
-def _unbracketed(text: str, literal: re.Match[str] | None) -> Iterator[tuple[int, str]]:
+def _literal(text: str) -> re.Match[str] | None:
+    """The start of a list, unless brackets are only in a title or, as in accounts, a minus sign."""
+    for literal in islice(_LITERAL.finditer(text), 20):
+        rest = re.sub(r"dtype=\w+", "", text[literal.start(1) :])
+        between = re.findall(r"[])}]([^][(){}]*)", rest)
+        if not re.search(r"\d", "".join(between)) and not re.match(r"\([\d.,]*\d\)", rest[:40]):
+            return literal
+    return None
+
+
+def _unbracketed(text: str) -> Iterator[tuple[int, str]]:
     """The rows of text that may end in a list as Python, JSON or MATLAB writes one."""
+    literal = _literal(text)
     start = literal.start() if literal else len(text)
     yield from enumerate(text[:start].split("\n"), start=1)
     if not literal:
@@ -233,7 +247,7 @@ def _head_and_body(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
         raise InputError("it holds no numbers. Check that it is the right file.")
     labels = votes.most_common(1)[0][0]
     first = next(i for i, row in enumerate(rows) if row.text_columns == labels and row.numbers)
-    if _counts_columns(rows[first]) and len(rows) > first + 1:
+    if len(rows) > first + 1 and _counts_columns(rows[first]):
         first += 1
     head, body = rows[:first], rows[first:]
     for row in body:
@@ -241,18 +255,26 @@ def _head_and_body(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
     if len(body) == 1 and body[0].numbers > 8:
         _refuse_text(body[0], [c for c in labels if any(body[0].values[:c])])
     for column in labels:  # no label looks like a number, unless it is a mistyped one
-        if all(_MISTYPED.fullmatch("".join(row.cells[column : column + 1])) for row in body):
+        if all(_is_slip("".join(row.cells[column : column + 1])) for row in body):
             _refuse_text(body[0], [column])
     for row in head:  # a first row with a slip in it must not pass for a title
         if row.width == body[0].width and not _counts_columns(row):
             slips = [column for column in row.text_columns if column not in labels]
-            mostly_numbers = row.numbers > len(row.text_columns) and 0 not in slips
+            mostly_numbers = row.numbers > len(row.text_columns) and not _numbers_columns(row)
             _refuse_text(row, [c for c in slips if mostly_numbers or _is_slip(row.cells[c])])
     return head, body
 
 
 def _is_slip(cell: str) -> bool:
+    if re.fullmatch(r"#[A-Z/0]+[!?]", cell):  # a spreadsheet's error
+        return True
     return bool(_MISTYPED.fullmatch(cell)) and sum(map(str.isalpha, cell)) <= 2
+
+
+def _numbers_columns(row: _Row) -> bool:
+    """Whether this is a header such as: Noll, 4, 5, 11."""
+    numbers = [value for value in row.values[1:] if value is not None and value % 1 == 0]
+    return len(numbers) == row.width - 1 and all(a < b for a, b in pairwise(numbers))
 
 
 def _counts_columns(row: _Row) -> bool:
@@ -307,7 +329,7 @@ def _could_be_thousands(cell: str) -> bool:
 def _table(body: list[_Row], header: list[str], ragged: bool) -> Table:
     widest = max(body, key=lambda row: row.width)
     width, text_columns = widest.width, body[0].text_columns
-    if len(body) * width > MAX_BYTES:
+    if len(body) * width > 2 * MAX_CELLS:
         raise InputError(f"line {widest.line} is far longer than the others. Check the file.")
     values = np.full((len(body), width), np.nan)
     filled = np.zeros(width, dtype=bool)

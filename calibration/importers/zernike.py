@@ -56,8 +56,12 @@ def _modes(matrix: Floats, options: Options) -> list[Mode]:
     """The mode that a coefficient of one stands for, in each column."""
     assert options.index is not None
     assert options.first_index is not None
-    if matrix.ndim != 2 or not np.isfinite(matrix).all():
-        raise InputError("A Zernike matrix has two axes and a finite number in every cell.")
+    if matrix.ndim != 2:
+        raise InputError(f"An array of shape {matrix.shape} is no Zernike matrix. Check --kind.")
+    if (bad := np.argwhere(~np.isfinite(matrix)) + 1).size:
+        raise InputError(
+            f"Value {bad[0, 1]} of actuator {bad[0, 0]} is missing or not finite. Correct it."
+        )
     indices = range(options.first_index, options.first_index + matrix.shape[1])
     try:
         orders = [orders_of(options.index, index) for index in indices]

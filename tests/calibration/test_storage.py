@@ -36,6 +36,12 @@ def test_everything_comes_back(path):
     np.testing.assert_equal(dataclasses.asdict(Calibration.load(path)), dataclasses.asdict(FULL))
 
 
+def test_strings_of_variable_length_are_read_too(path):
+    with h5py.File(path, "r+") as file:
+        file.attrs.update(format="dmctl calibration", law="square", identity=FULL.identity)
+    assert (Calibration.load(path).law, Calibration.load(path).identity) == ("square", "Maker µ-12")
+
+
 def test_a_new_file_keeps_the_one_before(path):
     dataclasses.replace(FULL, radius_mm=1).save(path)
     assert Calibration.load(path).radius_mm == 1
@@ -62,9 +68,14 @@ def test_a_file_cut_short_anywhere_is_refused(path):
             Calibration.load(path)
 
 
-def test_a_flipped_bit_in_the_maps_is_noticed(path):
+@pytest.mark.parametrize(
+    "stored",
+    [MAPS[1, 5, 5].tobytes(), np.float64(1.4).tobytes(), b"Maker"],
+    ids=["maps", "radius", "identity"],
+)
+def test_a_flipped_bit_is_noticed(path, stored):
     content = bytearray(path.read_bytes())
-    content[content.index(MAPS[1, 5, 5].tobytes())] ^= 1
+    content[content.index(stored)] ^= 1
     path.write_bytes(content)
     with pytest.raises(InputError, match="damaged"):
         Calibration.load(path)

@@ -146,3 +146,12 @@ def test_hdf5_never_reads_another_file(tmp_path):
         read_array(tmp_path / "a.h5", "linked")
     with pytest.raises(InputError, match="another file"):
         read_array(tmp_path / "a.h5", "raw")
+
+
+def test_a_matlab_file_with_a_wrong_tag_does_not_crash_the_process(tmp_path):
+    path = tmp_path / "a.mat"
+    scipy.io.savemat(path, {"maps": STACK})
+    tag = struct.pack("<II", 7, STACK.nbytes)
+    path.write_bytes(path.read_bytes().replace(tag, struct.pack("<II", 200, STACK.nbytes)))
+    with pytest.raises(InputError, match="unknown type 200"):
+        read_array(path)

@@ -90,6 +90,7 @@ def test_a_wcs_is_in_commands_if_its_limits_say_so(read):
     ("words", "message"),
     [
         (WORDS[1:], "51 values for 52"),
+        ([*WORDS[:37], *["-1"] * 27], "37 values for 52"),
         (["0", *WORDS], "53 values for 52"),
         ([*WORDS, "0.1", "0.2"], "54 values for 52"),
         (["nan", *WORDS[1:], "0", "0"], "Value 1 .* not finite"),

@@ -149,6 +149,12 @@ def test_zernike_coefficients_are_drawn_as_numbered(
     )
 
 
+def test_a_header_that_skips_modes_is_not_passed_over(tmp_path):
+    (tmp_path / "z.csv").write_text("Z2,Z3,Z11\n0.1,0.2,0.3\n0.3,0.1,0.2")
+    with pytest.raises(InputError, match="Z11 follows Z3"):
+        import_calibration(tmp_path / "z.csv", kind="zernike", **NOLL)
+
+
 def test_a_control_matrix_gives_its_own_commands_back(tmp_path):
     control = np.random.default_rng(1).normal(size=(12, 7))
     control[4] = 0

@@ -27,6 +27,7 @@ VALUES = [[4, 0, 0.25], [6, -2, -1.5]]
         "array([[ 4.  0.  0.25]\n [ 6. -2. -1.5]])",
         "A = [4 0 0.25; 6 -2 -1.5];",
         ",0,1,2\n0,4,0,0.25\n1,6,-2,-1.5",
+        "[1] Bench\nNoll,6,11\n4,0,0.25\n6,-2,-1.5",
         "12:00:01,4,0,0.25\n12:00:02,6,-2,-1.5",
     ],
 )
@@ -68,6 +69,9 @@ def test_an_empty_cell_is_nan_and_shifts_nothing():
         ("O.1\n0.2\n0.3", "line 1 has 'O.1'"),
         ("1,x,3\n4,5,6\n7,8,9", "line 1 has 'x'"),
         ("1,2\n3,1_0\n5,6.5", "line 2 has '1_0'"),
+        ("#REF!,2,1\n4,5,6\n7,8,9", "line 1 has '#REF!'"),
+        ("about 1,0.2,3\n4,5,6\n7,8,9", "line 1 has 'about 1'"),
+        ("0.1\n(0.2)\n0.3", r"line 2 has '\(0.2\)'"),
         ("[0.1, 0.2, 0.", "not closed"),
         ("just words", "no numbers"),
         pytest.param("1\n" * 200_001, "over 200000 lines", id="long"),
