@@ -6,10 +6,11 @@ from collections.abc import Callable
 
 import typer
 
-from dmctl.cli import calibration, daemon, importing, panel, planning, setup
+from dmctl.cli import calibration, daemon, demo, importing, panel, planning, setup
 from dmctl.errors import CalibrationError, DmctlError, InputError
 
 COMMANDS: dict[str, Callable[..., None]] = {
+    "demo": demo.demo,
     "init": setup.init,
     "doctor": setup.doctor,
     "emulate": setup.emulate,
