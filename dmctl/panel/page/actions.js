@@ -95,19 +95,19 @@ export function updateActions(name, status) {
     if (byId(id).textContent !== label) byId(id).textContent = label;
   }
 
-  byId("progress").value = running ? job.progress : 0;
+  Object.assign(byId("progress"), { hidden: !running, value: job?.progress ?? 0 });
   if (lastDeed && lastDeed.afterJob === job?.job && !running) note("job", lastDeed.text);
   else note("job", describe(job), job?.state === "failed" || job?.result?.kept === false);
 }
 
 function describe(job) {
   if (!job) return "No job has run";
-  const { kind, state, progress, result, error } = job;
+  const { kind, state, progress, result } = job;
   if (state === "running") return [kind, percent(progress), job.note].filter(Boolean).join(" · ");
-  if (state === "failed") return `The ${kind} job failed: ${error.message}`;
+  if (state === "failed") return `The ${kind} job failed`;
   if (state === "cancelled") return `The ${kind} job was cancelled`;
   if (result?.kept === undefined || !result.unit) return `The ${kind} job is done`;
   const [before, after] = [result.before, result.after].map((each) => quantity(each, result.unit));
-  const outcome = result.kept ? `Corrected: ${before} → ${after}` : "No clear gain, so nothing changed";
+  const outcome = result.kept ? `Corrected: ${before} → ${after}` : "Unchanged: no clear gain";
   return [`${outcome}, in ${count(result.readings, "reading")}.`, ...result.notes].join(" ");
 }

@@ -59,7 +59,8 @@ function layOut(positions) {
   let spare = 0;
   const nextSpare = () => [left + (spare % columns), bottom - 1.5 - Math.floor(spare++ / columns)];
   const places = positions.map((place) => place ?? nextSpare());
-  const [x0, y0] = [0, 1].map((axis) => extent(places, axis)).map(([low, high]) => (low + high) / 2);
+  const middle = ([low, high]) => (low + high) / 2;
+  const [x0, y0] = [0, 1].map((axis) => middle(extent(places, axis)));
   return places.map(([x, y]) => [x - x0, y - y0]);
 }
 

@@ -8,11 +8,12 @@ const LOST = {
   "no-panel": "Lost the panel's server",
   refused: "This address is out of date",
 };
+const NOT_RECONNECTED = "Not reconnected";
 const dismissed = new Set();
 let standing = [];
 let refusal = null;
 
-/** Show why something that the user asked for failed, until it is dismissed or they try again. */
+/** Show why something that the user asked for failed, until it is dismissed or a button works. */
 export function report(title, failure) {
   refusal = failure ? { title, text: failure.message, button: "Dismiss" } : null;
   show();
@@ -26,7 +27,7 @@ export function showLost(failure) {
   show();
 }
 
-export function updateAlerts({ mirrors, sensors, lease, warnings }) {
+export function updateAlerts({ mirrors, sensors, lease, job, warnings }) {
   standing = [];
   for (const [mirror, { fault }] of Object.entries(mirrors)) {
     if (fault === null) continue;
@@ -42,12 +43,21 @@ export function updateAlerts({ mirrors, sensors, lease, warnings }) {
     const text = `${lease.client} holds the lease. You can still watch, cancel and rest.`;
     standing.push({ title: "Another client is in control", text });
   }
-  for (const text of dismissed) if (!warnings.includes(text)) dismissed.delete(text);
+  if (job?.state === "failed") {
+    const text = `${job.error.message} (Job ${job.job}.)`;
+    standing.push({ title: `The ${job.kind} job failed`, text, button: "Dismiss" });
+  }
   standing.push(...warnings.map((text) => ({ title: "Warning", text, button: "Dismiss" })));
+  for (const text of dismissed) {
+    if (!standing.some((alert) => alert.text === text)) dismissed.delete(text); // it may come again
+  }
   show();
 }
 
+/** A refusal that only repeats a mirror's fault is dropped, unless it answers Reconnect. */
 function show() {
+  const repeats = ({ mirror, text }) => mirror && refusal?.text.includes(text);
+  if (refusal?.title !== NOT_RECONNECTED && standing.some(repeats)) refusal = null;
   const alerts = [...standing.filter(({ text }) => !dismissed.has(text)), refusal].filter(Boolean);
   fill(byId("alerts"), alerts, ({ title, text, danger, button, mirror }) => {
     const onclick = ({ target }) => (mirror ? reconnect(mirror, target) : dismiss(text));
@@ -70,7 +80,7 @@ function dismiss(text) {
 async function reconnect(mirror, button) {
   button.disabled = true;
   await call("reconnect", { mirror }).then(clearReport, (failure) => {
-    report("Not reconnected", failure);
+    report(NOT_RECONNECTED, failure);
   });
   button.disabled = false;
 }

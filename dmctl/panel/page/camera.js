@@ -27,7 +27,8 @@ export function describeFrame(paused, problem) {
   if (problem || !last) return note("frame-note", problem ?? "", true);
   if (paused) return note("frame-note", `Old frame · ${paused}`);
   const { pixels, binning, saturated } = last;
-  const size = `${pixels[0].length} × ${pixels.length}${binning > 1 ? `, binned ${binning}×` : ""}`;
+  const binned = binning > 1 ? `, binned ${binning}×` : "";
+  const size = `${pixels[0].length} × ${pixels.length}${binned}`;
   const peak = saturated ? "Saturated" : `Peak ${Math.max(...pixels.flat()).toFixed(0)} counts`;
   return note("frame-note", `${peak} · ${size}`, saturated);
 }

@@ -27,6 +27,6 @@ export function fill(parent, items, build) {
 
 /** Give a menu these [value, label] pairs. Its choice stays, if that is still among them. */
 export function offer(select, choices) {
-  const chosen = select.value;
+  const chosen = select.selectedOptions[0]?.value;
   fill(select, choices, ([value, label]) => new Option(label, value, false, value === chosen));
 }

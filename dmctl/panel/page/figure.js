@@ -10,28 +10,35 @@ export class Figure {
   width = 0;
   height = 0;
   #paint = () => {};
+  #key = null;
 
   constructor(id) {
     this.canvas = byId(id);
     this.pen = this.canvas.getContext("2d");
-    new ResizeObserver(() => this.show(this.#paint)).observe(this.canvas);
+    new ResizeObserver(() => this.#repaint()).observe(this.canvas);
   }
 
-  show(paint) {
-    this.#paint = paint;
+  /** With the same `key` as last time, the picture is the same and is left alone. */
+  show(paint, key = null) {
+    if (key !== null && key === this.#key) return;
+    [this.#paint, this.#key] = [paint, key];
+    this.#repaint();
+  }
+
+  #repaint() {
     ({ clientWidth: this.width, clientHeight: this.height } = this.canvas);
     this.canvas.width = Math.round(this.width * devicePixelRatio);
     this.canvas.height = Math.round(this.height * devicePixelRatio);
     this.pen.scale(devicePixelRatio, devicePixelRatio);
     this.pen.font = `11px ${style.fontFamily}`;
     this.pen.textBaseline = "middle";
-    this.pen.lineJoin = "round";
-    if (this.width > 100 && this.height > 50) paint();
+    this.pen.lineJoin = this.pen.lineCap = "round";
+    if (this.width > 100 && this.height > 50) this.#paint();
   }
 
   /** Say why there is nothing to draw. */
   blank(reason) {
-    this.show(() => this.text(reason, this.width / 2, this.height / 2));
+    this.show(() => this.text(reason, this.width / 2, this.height / 2), reason);
   }
 
   text(words, x, y, { align = "center", colour = ink("faint"), halo = false } = {}) {
@@ -86,8 +93,9 @@ export class Figure {
   /** Draw a grid for two axes, each {low, high, label}, and return values' places on it. */
   axes(across, up) {
     const [left, right, top, bottom] = [42, this.width - 12, 22, this.height - 32];
-    const x = (value) => left + ((value - across.low) / (across.high - across.low)) * (right - left);
-    const y = (value) => bottom - ((value - up.low) / (up.high - up.low)) * (bottom - top);
+    const along = ({ low, high }, value) => (value - low) / (high - low);
+    const x = (value) => left + along(across, value) * (right - left);
+    const y = (value) => bottom - along(up, value) * (bottom - top);
     for (const value of ticks(up, Math.max((bottom - top) / 28, 2))) {
       const level = Math.round(y(value)) + 0.5;
       this.line([[left, level], [right, level]], { stroke: ink("raised") });

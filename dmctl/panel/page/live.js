@@ -39,7 +39,7 @@ export function updateLive({ status, readings, simulated }) {
   const problem = (menu) => (paused ? undefined : problems.get(menu.value));
   showTrace(chosenSensor(), jobRuns || !(paused || problem(sensorMenu)));
   const state = jobRuns ? "Following the job; the panel adds no readings" : paused;
-  note("trace-note", problem(sensorMenu) ?? state ?? "Reading", Boolean(problem(sensorMenu)));
+  note("trace-note", problem(sensorMenu) ?? state ?? "Live", Boolean(problem(sensorMenu)));
   describeFrame(cameraMenu.value ? paused : "No camera is chosen", problem(cameraMenu));
 }
 

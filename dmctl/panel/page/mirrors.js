@@ -6,7 +6,7 @@ import { byId, element, fill } from "./dom.js";
 import { count } from "./format.js";
 import { showWavefront } from "./wavefront.js";
 
-const MOST_RATIOS = 4;
+const MOST_RATIOS = 3;
 const viewing = new Latest();
 let chosen = null;
 let drawn = null;

@@ -76,7 +76,7 @@ function draw({ landscape, correctors: [best], recovery, at_ratio_1: usual }, ra
     .map((ratio) => [ratio, interpolate(scanned, ratio)])
     .filter(([, share]) => share !== null);
 
-  figure.show(() => {
+  const paint = () => {
     const { x, y, top, bottom } = figure.axes(
       { low, high, label: "R/w" },
       { low: 0, high: 100, label: "% of lost power" },
@@ -86,7 +86,8 @@ function draw({ landscape, correctors: [best], recovery, at_ratio_1: usual }, ra
     const under = [[points[0][0], bottom], ...points, [points.at(-1)[0], bottom]];
     figure.line(under, { fill: `${ink("faint")}1c` });
     figure.line(points, { stroke: ink("text"), width: 1.5 });
-    figure.circle(...place([best.ratio, recovery]), 3.5, { fill: ink("card"), stroke: ink("text") });
+    const hollow = { fill: ink("card"), stroke: ink("text") };
+    figure.circle(...place([best.ratio, recovery]), 3.5, hollow);
 
     const colour = ink("accent");
     ratios.forEach((ratio, index) => {
@@ -98,10 +99,11 @@ function draw({ landscape, correctors: [best], recovery, at_ratio_1: usual }, ra
       const label = `now ${ratio.toFixed(2)}${share === null ? "" : `: ${percent(share)}`}`;
       figure.text(label, Math.min(Math.max(x(ratio), 150), figure.width - 50), 7, { colour });
     });
-  });
-  const peak = `${percent(recovery)} at ${best.ratio.toFixed(2)}${best.limited ? " (limited)" : ""}`;
-  const where = best.mirror ?? "an ideal mirror";
-  note("recovery-note", `Predicted on ${where}: best ${peak}, against ${percent(usual.recovery)} at 1`);
+  };
+  figure.show(paint, `${asked} ${ratios}`);
+  const peak = `${percent(recovery)} at ${best.ratio.toFixed(2)}`;
+  const facts = `${peak}${best.limited ? " (limited)" : ""}, against ${percent(usual.recovery)}`;
+  note("recovery-note", `Predicted on ${best.mirror ?? "an ideal mirror"}: best ${facts} at 1`);
 }
 
 /** null outside the curve. */

@@ -42,8 +42,9 @@ export class Slider {
   /** The bounds widen to hold a value that another client has set. */
   show(value, bounds) {
     [this.#value, this.#bounds] = [value, bounds];
-    const min = Math.min(bounds.min, Math.floor(value * 100) / 100);
-    const max = Math.max(bounds.max, Math.ceil(value * 100) / 100);
+    const atLeast = this.range.matches(":focus") ? this.range : bounds; // no shrinking under a drag
+    const min = Math.min(atLeast.min, bounds.min, Math.floor(value * 100) / 100);
+    const max = Math.max(atLeast.max, bounds.max, Math.ceil(value * 100) / 100);
     Object.assign(this.range, { min, max, value });
     Object.assign(this.box, { min, max });
     const text = value.toFixed(this.#digits);

@@ -47,7 +47,7 @@ export const dropMoves = () => sending.drop();
 
 export function updateSliders(name, status, revisionAsked) {
   if (name === mirror && (sending.busy || revisionAsked !== revision)) return;
-  const layer = status.layers.user?.modes ?? [];
+  const layer = status.layers.user?.modes.filter((mode) => mode.amplitude) ?? [];
   mirror = name;
   if (layer.length) lastRatios.set(name, layer[0].ratio);
   const others = layer.map((mode) => ({ ...mode }));
@@ -78,7 +78,8 @@ function show() {
     return sliders[index].row;
   });
   const span = Number(byId("span").value);
-  modes.forEach(({ amplitude }, index) => sliders[index].show(amplitude, { min: -span, max: span }));
+  const bounds = { min: -span, max: span };
+  modes.forEach(({ amplitude }, index) => sliders[index].show(amplitude, bounds));
   ratioSlider.show(presentRatio(), RATIO);
 }
 
@@ -96,5 +97,5 @@ function send() {
 }
 
 function describe(name, layer) {
-  return JSON.stringify([name, layer.map(({ n, m, amplitude, ratio }) => [n, m, amplitude, ratio])]);
+  return JSON.stringify([name, layer], ["n", "m", "amplitude", "ratio"]);
 }

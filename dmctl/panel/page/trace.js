@@ -28,7 +28,7 @@ export function showTrace(sensor, isCurrent) {
   const [low, high] = [Math.min(...values), Math.max(...values)];
   const margin = Math.max(0.1 * (high - low), (0.03 * largest) / factor) || 1;
 
-  return figure.show(() => {
+  const paint = () => {
     const { x, y } = figure.axes(
       { low: -KEPT, high: 0, label: "readings" },
       { low: low - margin, high: high + margin, label: unit },
@@ -37,12 +37,14 @@ export function showTrace(sensor, isCurrent) {
     const colours = { own: ink("accent"), job: ink("probe") };
     readings.forEach(({ in_job: inJob }, index) => {
       const segment = points.slice(Math.max(index - 1, 0), index + 1);
-      figure.line(segment, inJob ? { stroke: `${colours.job}70` } : { stroke: colours.own, width: 2 });
+      const look = inJob ? { stroke: `${colours.job}70` } : { stroke: colours.own, width: 2 };
+      figure.line(segment, look);
       if (inJob) figure.circle(...points[index], 2, { fill: colours.job });
     });
     figure.circle(...points.at(-1), 3.5, { fill: last.in_job ? colours.job : colours.own });
     if (readings.some((reading) => reading.in_job)) {
       figure.text("● taken by a job", x(0), 7, { align: "right", colour: colours.job });
     }
-  });
+  };
+  return figure.show(paint, last.number);
 }

@@ -25,14 +25,16 @@ export function showWavefront(mirror, { wavefront }, ratios, wavelengthNm) {
     figure.image(values.toReversed(), scale.colourOf, [x - half, y - half, 2 * half, 2 * half]);
     figure.pen.restore();
 
-    const ring = (label, radius, angle, colour, dash) => {
-      figure.circle(x, y, radius, { stroke: colour, width: 1.25, dash });
+    for (const ratio of ratios) figure.circle(x, y, ratio * w, { stroke: ink("accent") });
+    figure.circle(x, y, w, { stroke: ink("text"), dash: [4, 4] });
+    const tag = (label, radius, turns, colour) => {
+      const angle = 2 * Math.PI * turns;
       const place = [x + radius * Math.cos(angle), y - radius * Math.sin(angle)];
       figure.circle(...place, 8, { fill: ink("card"), stroke: colour });
       figure.text(label, ...place, { colour });
     };
-    for (const ratio of ratios) ring("R", ratio * w, Math.PI / 4, ink("accent"), []);
-    ring("w", w, (3 * Math.PI) / 4, ink("text"), [4, 4]);
+    ratios.forEach((ratio, index) => tag("R", ratio * w, 1 / 8 - index / 4, ink("accent")));
+    tag("w", w, 3 / 8, ink("text"));
   });
 
   const nm = (rms * wavelengthNm) / (2 * Math.PI);
