@@ -5,6 +5,7 @@ import contextlib
 import os
 import secrets
 import sys
+import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -75,7 +76,7 @@ def replacing(path: Path) -> Iterator[Path]:
         yield scratch
         with scratch.open("r+b") as written:
             os.fsync(written.fileno())
-        scratch.replace(path)
+        _rename(scratch, path)
         _sync_folder(path.parent)
     except OSError as error:
         raise StorageError(
@@ -91,6 +92,16 @@ def write_text(path: Path, text: str) -> None:
     """Replace a file by this text, in UTF-8."""
     with replacing(path) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def _rename(scratch: Path, path: Path) -> None:
+    """Windows refuses while a virus scanner or an indexer has either file open, for a moment."""
+    for pause_s in (0.01, 0.03, 0.1, 0.3):
+        with contextlib.suppress(PermissionError):
+            scratch.replace(path)
+            return
+        time.sleep(pause_s)
+    scratch.replace(path)
 
 
 def _sync_folder(folder: Path) -> None:

@@ -1,6 +1,7 @@
 """Long work, which owns the bench until it ends and can be cancelled between its steps."""
 
 import contextlib
+import contextvars
 import logging
 import secrets
 import threading
@@ -19,6 +20,14 @@ if TYPE_CHECKING:
 
 JobState = Literal["running", "done", "failed", "cancelled"]
 _log = logging.getLogger(__name__)
+_this_threads: contextvars.ContextVar["Job"] = contextvars.ContextVar("job")
+
+
+def stop_if_cancelled() -> None:
+    """On the thread of a job that was cancelled, raise. On any other, do nothing."""
+    job = _this_threads.get(None)
+    if job is not None and not job._committed:
+        job.check()
 
 
 class Job:
@@ -44,6 +53,7 @@ class Job:
         self._on_end = on_end
         self._ending = threading.RLock()
         self._committed = False
+        self._cancelling = False
 
     def check(self) -> None:
         if self.stopping.is_set():
@@ -85,6 +95,7 @@ class Job:
 
     def run(self, work: Callable[["Job"], object]) -> None:
         """The body of the job's thread. The work returns a dataclass, which is the result."""
+        _this_threads.set(self)
         try:
             result = to_jsonable_python(work(self), fallback=lambda array: array.tolist())
         except CancelledError:
@@ -103,6 +114,13 @@ class Job:
             if not self._committed:
                 self._end("cancelled")
         self.ended.wait()
+
+    def cancel_soon(self) -> None:
+        """`cancel` without the waiting. No further probe is shown."""
+        self.stopping.set()
+        if not self._cancelling:
+            self._cancelling = True
+            threading.Thread(target=self.cancel, name="dmctl-cancel", daemon=True).start()
 
     def _end(
         self,
@@ -128,7 +146,8 @@ class Job:
     def _clear_up(self) -> DmctlError | None:
         failure: DmctlError | None = None
         try:
-            self._rig.shutter.shut()
+            # Work that has returned has left the shutter to whoever else is reading.
+            self._rig.shutter.shut(unless_in_use=_this_threads.get(None) is self)
         except DeviceError as error:
             failure = error
         for mirror in self._rig.mirrors.values():
@@ -137,9 +156,10 @@ class Job:
                     if mirror.probing:
                         mirror.restore()
             except CancelledError:
-                pass  # `rest` is waiting for the lock, and takes the probe away itself
+                pass  # a rest is on its way, and takes the probe away itself
             except DeviceError as error:
                 failure = error
+                mirror.probing = False  # its shape is unknown, which is no concern of the next job
         for mirror in self._rig.mirrors.values():
             if not mirror.resting:
                 mirror.settle()

@@ -1,5 +1,6 @@
 """A mirror on the bench: its driver, calibration, layers and fault."""
 
+import contextlib
 import hashlib
 import math
 import threading
@@ -19,7 +20,14 @@ from dmctl.control.nearest import nearest_allowed
 from dmctl.control.pupil import Beam, Pupil
 from dmctl.control.solver import Solver
 from dmctl.drivers.mirror import Mirror
-from dmctl.errors import CalibrationError, CancelledError, DeviceError, InputError, LimitError
+from dmctl.errors import (
+    CalibrationError,
+    CancelledError,
+    DeviceError,
+    DmctlError,
+    InputError,
+    LimitError,
+)
 
 if TYPE_CHECKING:
     from dmctl.calibration.hysteresis import Compensator
@@ -38,6 +46,26 @@ class Move(NamedTuple):
 class Solved(NamedTuple):
     move: Move
     fit_error: float
+
+
+class Abort(threading.Event):
+    """Set for as long as anybody holds it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._holders = 0
+        self._counting = threading.Lock()
+
+    def hold(self) -> None:
+        with self._counting:
+            self._holders += 1
+            self.set()
+
+    def let_go(self) -> None:
+        with self._counting:
+            self._holders -= 1
+            if not self._holders:
+                self.clear()
 
 
 class BenchMirror:
@@ -63,8 +91,8 @@ class BenchMirror:
         self.beam = settings.beam
         self.wavelength_nm = wavelength_nm
         self.lock = threading.RLock()
-        self.abort = threading.Event()
-        """Set while `rest` waits for the lock."""
+        self.abort = Abort()
+        """Set while a rest is on its way. It stops a move between steps, and refuses new ones."""
         self.layers: Layers = {}
         """Replaced as a whole and never changed, so it can be read without the lock."""
         self.resting = True
@@ -89,6 +117,12 @@ class BenchMirror:
         if self.fault is not None:
             return "fault"
         return "rest" if self.resting and not self.probing else "active"
+
+    @property
+    def shows_rest(self) -> bool:
+        """Whether the device is known to be at rest, whatever its layers are."""
+        command = self.driver.command
+        return command is not None and np.array_equal(command, self.driver.rest_command)
 
     @property
     def solver(self) -> Solver:
@@ -161,13 +195,13 @@ class BenchMirror:
         return Solved(move, basis.fit_error(amplitudes, made))
 
     def make(self, move: Move) -> None:
-        self._show(move.command, compensate=True)
+        self._show(move.command, compensate=True, probe=False)
         self.layers, self.resting, self.probing = move.layers, False, False
 
     def probe(self, command: Floats, *, compensate: bool = True) -> None:
         """Show an allowed command without keeping it. `restore` takes it away."""
         self.probing = True
-        self._show(command, compensate)
+        self._show(command, compensate, probe=True)
 
     def restore(self) -> None:
         if self.resting:
@@ -185,6 +219,13 @@ class BenchMirror:
         while (left := self.settled_at - self._clock.now()) > 0 and not self.abort.is_set():
             self._clock.sleep(min(left, 0.05))
 
+    def wait_until_still(self) -> None:
+        """For a reading: a move under way ends first, and a rest must settle too."""
+        with self.lock:
+            pass
+        while (left := self.settled_at - self._clock.now()) > 0:
+            self._clock.sleep(left)
+
     def require_working(self) -> None:
         if self.fault is not None:
             raise DeviceError(
@@ -196,6 +237,7 @@ class BenchMirror:
     def install(self, calibration: Calibration) -> None:
         """Take up a new calibration and go to its flat. Layers belong to the old one."""
         self._set_up(self.driver, calibration)
+        self.layers = {}  # even if the move fails
         self.make(self.prepare({}))
 
     def set_beam(self, beam: BeamSettings) -> None:
@@ -208,15 +250,21 @@ class BenchMirror:
             for name, layer in self.layers.items()
         }
         self.require_working()
+        before = self.beam, self._solver
         self.beam, self._solver = beam, solver
-        if not self.resting:
-            self.make(self.prepare(layers))
+        try:
+            if not self.resting:
+                self.make(self.prepare(layers))
+        except DmctlError:
+            self.beam, self._solver = before  # which the layers were drawn on
+            raise
 
     def reconnect(self) -> None:
         """Open the device afresh. It stays failed unless it is the same one and takes a write."""
         old = self.driver
         self.fault = self.fault or "It could not be opened again."
-        old.close()
+        with contextlib.suppress(DeviceError):
+            old.close()
         driver = self._open_driver()
         try:
             if (driver.identity, driver.actuators) != (old.identity, old.actuators):
@@ -230,6 +278,11 @@ class BenchMirror:
             raise
         self.driver, self.fault = driver, None
         self.restore()
+
+    def close(self) -> None:
+        """Rest the device and let go of it. The layers stay, for the next start."""
+        with self.lock, contextlib.suppress(DeviceError):
+            self.driver.close()
 
     def _set_up(self, driver: Mirror, calibration: Calibration | None) -> None:
         solver = None
@@ -255,20 +308,23 @@ class BenchMirror:
         pupil = Pupil(calibration, Beam.on(calibration, beam), self.wavelength_nm)
         return Solver(pupil, self.settings.regularisation)
 
-    def _show(self, command: Floats, compensate: bool) -> None:
+    def _show(self, command: Floats, compensate: bool, probe: bool) -> None:
         self.require_working()
         if self.abort.is_set():
             raise CancelledError(f"Mirror {self.name} was told to rest. Send the shape again.")
         if compensate and self._compensator is not None:
             command = self.allowed(self._compensator.invert(command))
-        self._drive(command)
+        self._drive(command, probe)
 
-    def _drive(self, command: Floats | None) -> None:
+    def _drive(self, command: Floats | None, probe: bool = False) -> None:
         """The only place that moves the device: to a command, or with None to rest."""
         driver = self.driver
         try:
             self.output = driver.rest() if command is None else driver.apply(command, self.abort)
-        except DeviceError as error:
+        except DmctlError as error:
+            refused = not isinstance(error, DeviceError) and driver.command is not None
+            if refused or isinstance(error, CancelledError):
+                raise
             self.fault = self.fault or str(error)
             self._events.emit("fault", mirror=self.name, message=str(error))
             raise DeviceError(
@@ -278,4 +334,4 @@ class BenchMirror:
         self.command = driver.rest_command if command is None else command
         if self._compensator is not None:
             self._compensator.update(self.command)
-        self._events.emit("shape", mirror=self.name, command=self.command, probe=self.probing)
+        self._events.emit("shape", mirror=self.name, command=self.command, probe=probe)

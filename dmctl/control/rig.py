@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TypeVar
 
@@ -13,23 +14,19 @@ from dmctl.control.events import Events, Topic
 from dmctl.control.jobs import Job
 from dmctl.control.layers import OnLimit, Recipe
 from dmctl.control.mirror import BenchMirror, Move, Solved
+from dmctl.control.resting import Resting, close_all
+from dmctl.control.restoring import take_over
 from dmctl.control.sensor import BenchSensor
 from dmctl.control.sequences import Shelf
-from dmctl.control.store import NewerFormatError, Store
+from dmctl.control.store import Store
 from dmctl.drivers.sensors import Frame
-from dmctl.errors import (
-    BusyError,
-    CalibrationError,
-    CancelledError,
-    DeviceError,
-    InputError,
-    unknown,
-)
+from dmctl.errors import BusyError, CancelledError, DeviceError, DmctlError, InputError, unknown
 
 T = TypeVar("T")
 PATIENCE_S = 0.25
 """How long a write waits for the one before it, and `rest` for a device that is in a call."""
 _JOBS_KEPT = 32
+_CLOSED = "The bench has been closed. Open it again."
 
 
 class Rig:
@@ -40,12 +37,12 @@ class Rig:
         self.wavelength_nm = bench.wavelength_nm
         self.clock = clock
         self.events = Events()
-        self.warnings: list[str] = []
-        self.unclean_exit = False
         self.jobs: dict[str, Job] = {}
         self.running: Job | None = None
         self.prepared = Shelf()
         self._owner = threading.Lock()
+        self._restings: dict[BenchMirror, Resting] = {}
+        self._closing = threading.Lock()
         self.closed = False
         with contextlib.ExitStack() as opened:
             self.store = Store(bench.state_dir)
@@ -54,7 +51,7 @@ class Rig:
             self.mirrors: dict[str, BenchMirror] = {}
             for name in bench.mirrors:
                 self.mirrors[name] = self.devices.mirror(name)
-                opened.callback(self._close_mirror, self.mirrors[name])
+                opened.callback(self.mirrors[name].close)
             self.sensors: dict[str, BenchSensor] = {}
             for name in bench.sensors:
                 self.sensors[name] = self.devices.sensor(name)
@@ -64,9 +61,17 @@ class Rig:
             self.shutter = self.devices.shutter()
             opened.callback(self.shutter.close)
             self.events.listeners.append(self._shut_on_fault)
-            self._start()
-            self.store.keep_up_with(self.mirrors)
+            self._last_run = take_over(self.store, self.mirrors, bench.on_start)
+            self.unclean_exit = self._last_run.unclean_exit
+            self.store.keep_up_with(self.mirrors)  # first, so that a kill from here on is noticed
+            for mirror in self.mirrors.values():
+                with contextlib.suppress(DeviceError):  # latched, and `status` says so
+                    mirror.restore()
             self._opened = opened.pop_all()
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*self._last_run.warnings, *filter(None, [self.shutter.problem])]
 
     @property
     def instant(self) -> bool:
@@ -104,7 +109,7 @@ class Rig:
             raise BusyError(f"A {job.kind} job is running. Wait for it, or cancel it.", job=job.id)
         if self.closed:
             self._owner.release()
-            raise BusyError("The bench has been closed. Open it again.")
+            raise BusyError(_CLOSED)
 
     def release(self) -> None:
         self._owner.release()
@@ -152,27 +157,37 @@ class Rig:
         for mirror, move in moves.items():
             try:
                 mirror.make(move)
-            except DeviceError as error:
+            except (DeviceError, CancelledError) as error:
                 if len(moves) == 1:
                     raise
-                shows[mirror] = "an unknown shape"
+                shows[mirror] = "an unknown shape" if mirror.fault else "rest"
                 raise _joint_failure(error, shows) from error
             shows[mirror] = "the new shape"
+
+    @contextlib.contextmanager
+    def halting(self, mirrors: Iterable[BenchMirror]) -> Iterator[None]:
+        """Meanwhile these mirrors take no shape, and no job starts. A rest must follow."""
+        with contextlib.ExitStack() as holds:
+            for mirror in mirrors:
+                mirror.abort.hold()
+                holds.callback(mirror.abort.let_go)
+            yield
 
     def rest(self, mirrors: list[BenchMirror]) -> bool:
         """End any job and rest these mirrors, all at once. False if one is still to follow.
 
         A device that is stuck in a call is rested as soon as that returns.
         """
-        job = self.running
-        if job is not None:
-            job.stopping.set()
-        restings = [_Resting(mirror) for mirror in mirrors]
-        done = all([resting.wait() for resting in restings])  # noqa: C419  (wait for every one)
+        if self.closed:
+            raise BusyError(_CLOSED)
+        deadline = time.perf_counter() + PATIENCE_S
+        with self.halting(mirrors):  # the job is stopped before a mirror is free again
+            restings = [self._begin_resting(mirror) for mirror in mirrors]
+            if (job := self.running) is not None:
+                job.cancel_soon()
+        done = all([resting.wait(deadline) for resting in restings])  # noqa: C419  (every one)
         if job is not None and done:
-            job.cancel()
-        elif job is not None:
-            threading.Thread(target=job.cancel, daemon=True).start()
+            job.ended.wait(PATIENCE_S)  # longer only if another device is stuck
         if failure := next((each.error for each in restings if each.error), None):
             shows = {r.mirror: "an unknown shape" if r.error else "rest" for r in restings}
             raise _joint_failure(failure, shows) if len(mirrors) > 1 else failure
@@ -196,6 +211,10 @@ class Rig:
         job = self.running = Job(kind, self, self._job_ended)
         kept = list(self.jobs.items())[1 - _JOBS_KEPT :]
         self.jobs = dict([*kept, (job.id, job)])
+        # Looked at after `running` is set, so that a rest sees the job, or is seen here.
+        if any(mirror.abort.is_set() for mirror in self.mirrors.values()):
+            job.cancel()
+            raise CancelledError("The mirrors were told to rest first. Start the job again.")
         threading.Thread(target=job.run, args=(work,), name=f"dmctl-{kind}", daemon=True).start()
         return job
 
@@ -206,60 +225,51 @@ class Rig:
 
     def close(self) -> None:
         """Rest the mirrors, keeping their layers for the next start, and let go of everything."""
-        if self.closed:
-            return
-        self.closed = True
-        for mirror in self.mirrors.values():
-            mirror.abort.set()
-        if (job := self.running) is not None:
-            job.cancel()
-        for mirror in self.mirrors.values():  # before any sensor, which may be slow to close
-            self._close_mirror(mirror)
-        self._opened.close()
+        with self._closing:
+            if self.closed:
+                return
+            self.closed = True
+            for mirror in self.mirrors.values():
+                mirror.abort.hold()
+            if (job := self.running) is not None:
+                job.cancel_soon()
+            close_all(self.mirrors.values(), self._restings)  # first: a sensor may be slow to close
+            if job is not None:
+                job.ended.wait()
+            for name, mirror in self.mirrors.items():
+                if not mirror.shows_rest:
+                    message = f"Mirror {name} could not be rested. Switch its drive off."
+                    self.events.emit("fault", mirror=name, message=message)
+            self._opened.close()
 
-    def _start(self) -> None:
-        try:
-            last = self.store.last()
-        except NewerFormatError:
-            raise
-        except InputError as error:
-            last = None
-            self.warnings.append(f"{error} It is now {self.store.set_last_aside()}.")
-        if last is not None and last.running:
-            self.unclean_exit = True
-            self.warnings.append("The last run did not exit cleanly, so it left the mirrors on.")
-        for name, mirror in self.mirrors.items():
-            stored = last.mirrors.get(name) if last and self.bench.on_start == "restore" else None
-            mirror.resting = self.bench.on_start == "rest" or mirror.calibration is None
-            try:
-                if stored is not None:
-                    mirror.layers, mirror.resting = stored.layers_for(mirror), stored.resting
-            except CalibrationError:
-                if stored is not None and stored.layers:
-                    self.warnings.append(
-                        f"The calibration of {name} has changed, so its layers were not restored. "
-                        f"They are in {self.store.set_last_aside()}."
-                    )
-            with contextlib.suppress(DeviceError):  # latched, and `status` says so
-                mirror.restore()
+    def _begin_resting(self, mirror: BenchMirror) -> Resting:
+        """One that still waits for a stuck device will do, so that they do not pile up."""
+        resting = self._restings.get(mirror)
+        if resting is None or resting.began.is_set():
+            resting = self._restings[mirror] = Resting(mirror)
+        return resting
 
     @contextlib.contextmanager
     def _exposing(self, sensor: BenchSensor) -> Iterator[None]:
-        for mirror in self.mirrors.values():
-            with mirror.lock:  # a move under way ends first
-                pass
-            mirror.settle()
-        if self.closed:
-            raise CancelledError("The bench has been closed. Open it again.")
+        """All the waiting comes first, so that the sample is lit only for the reading itself."""
         try:
-            with self.shutter.opened():
-                yield
+            with sensor.turn:
+                if self.closed:
+                    raise CancelledError(_CLOSED)
+                sensor.make_ready()
+                for mirror in self.mirrors.values():
+                    mirror.wait_until_still()
+                if self.closed:
+                    raise CancelledError(_CLOSED)
+                with self.shutter.opened():
+                    yield
         except DeviceError as error:
             self.events.emit("fault", sensor=sensor.name, message=str(error))
             raise
 
     def _shut_on_fault(self, topic: Topic, details: Mapping[str, object]) -> None:
-        if topic == "fault":
+        """A sensor's failure is left out: it must not darken another sensor's reading."""
+        if topic == "fault" and "sensor" not in details:
             with contextlib.suppress(DeviceError):
                 self.shutter.shut()
 
@@ -267,44 +277,11 @@ class Rig:
         self.running = None
         self.release()
 
-    @staticmethod
-    def _close_mirror(mirror: BenchMirror) -> None:
-        with mirror.lock, contextlib.suppress(DeviceError):
-            mirror.driver.close()
 
-
-class _Resting:
-    """Rests one mirror on a thread of its own, so that a stuck one holds up no other."""
-
-    def __init__(self, mirror: BenchMirror) -> None:
-        self.mirror = mirror
-        self.error: DeviceError | None = None
-        self._began = threading.Event()
-        self._thread = threading.Thread(target=self._rest, name="dmctl-rest", daemon=True)
-        mirror.abort.set()
-        self._thread.start()
-
-    def wait(self) -> bool:
-        if not self._began.wait(PATIENCE_S):
-            return False
-        self._thread.join()
-        return True
-
-    def _rest(self) -> None:
-        with self.mirror.lock:
-            self._began.set()
-            try:
-                self.mirror.rest()
-            except DeviceError as error:
-                self.error = error
-            finally:
-                self.mirror.abort.clear()
-
-
-def _joint_failure(error: DeviceError, shows: Mapping[BenchMirror, str]) -> DeviceError:
+def _joint_failure(error: DmctlError, shows: Mapping[BenchMirror, str]) -> DmctlError:
     now = {mirror.name: what for mirror, what in shows.items()}
     summary = "; ".join(f"{name} shows {what}" for name, what in now.items())
-    return DeviceError(f"{error} Now {summary}.", **error.data, shows=now)
+    return type(error)(f"{error} Now {summary}.", **error.data, shows=now)
 
 
 def _named(what: str, name: str | None, known: Mapping[str, T], likely: Mapping[str, T]) -> T:

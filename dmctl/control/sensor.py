@@ -8,8 +8,9 @@ import numpy as np
 
 from dmctl.arrays import Floats
 from dmctl.control.bench import SensorKind, SensorSettings
+from dmctl.control.jobs import stop_if_cancelled
 from dmctl.drivers.sensors import Camera, Frame, Photodiode, Shutter
-from dmctl.errors import DeviceError, InputError, SaturatedError
+from dmctl.errors import CancelledError, DeviceError, InputError, SaturatedError
 
 Detector = Photodiode | Camera
 
@@ -36,6 +37,8 @@ class BenchSensor:
         self.unit = "counts"
         self.error: str | None = None
         """Why the last use failed, if it did."""
+        self.turn = threading.RLock()
+        """Held by one reader, from before it waits for the mirrors until it has its reading."""
         self._open_driver = open_driver
         self._driver: Detector | None = None
         self._first_reference: float | None = None
@@ -56,6 +59,13 @@ class BenchSensor:
                 self.close()
                 raise
             self.error = None
+
+    def make_ready(self) -> None:
+        """Open it and its reference again if they have failed, which may take seconds."""
+        for sensor in (self, self.reference):
+            if sensor is not None and sensor._driver is None:
+                with sensor.driver():
+                    pass
 
     def read(self) -> float:
         """A photodiode's reading, less its dark, at the laser power of the first reading."""
@@ -126,35 +136,51 @@ class BenchShutter:
 
     def __init__(self, driver: Shutter | None) -> None:
         self._driver = driver
+        self.problem: str | None = None
+        """Why it may be open, if it did not shut."""
         self._readers: set[object] = set()
         self._lock = threading.RLock()
-        self.shut()
+        try:
+            self.shut()
+        except DeviceError:
+            self.close()
+            raise
 
     @contextlib.contextmanager
     def opened(self) -> Iterator[None]:
+        """If it is shut meanwhile, what was read is dark, and this raises at its end."""
         reader = object()
         try:
             with self._lock:
+                stop_if_cancelled()  # under the lock, so no light follows the reply to `cancel`
                 if self._driver is not None and not self._readers:
                     self._driver.set_open(True)
                 self._readers.add(reader)
             yield
+            if self._driver is not None and reader not in self._readers:
+                raise CancelledError("A cancel or a fault shut the shutter meanwhile. Read again.")
         finally:
             with self._lock:
                 self._readers.discard(reader)
-                if not self._readers:
-                    self.shut()
+                self.shut(unless_in_use=True)
 
-    def shut(self) -> None:
-        """Shut it now, whoever is reading."""
+    def shut(self, *, unless_in_use: bool = False) -> None:
         with self._lock:
+            if unless_in_use and self._readers:
+                return
             self._readers.clear()
-            if self._driver is not None:
-                self._driver.set_open(False)
+            try:
+                if self._driver is not None:
+                    self._driver.set_open(False)
+            except DeviceError as error:
+                self.problem = f"The shutter may be open. {error}"
+                raise DeviceError(self.problem) from error
+            self.problem = None
 
     def close(self) -> None:
         with contextlib.suppress(DeviceError):
             self.shut()
         driver, self._driver = self._driver, None
         if driver is not None:
-            driver.close()
+            with contextlib.suppress(DeviceError):
+                driver.close()

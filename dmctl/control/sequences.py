@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from dmctl.control.rig import Rig
 
 MAX_PREPARED = 32
+MAX_STEPS_IN_ALL = 16_384
+"""A solved step of a large mirror takes 16 kB."""
 
 
 @dataclass(eq=False)
@@ -53,7 +55,12 @@ class Shelf:
             raise InputError(
                 f"There are {MAX_PREPARED} sequences and sets of modes already. Reuse a name."
             )
-        self._kept[name] = prepared
+        kept = self._kept | {name: prepared}
+        if sum(len(each.steps) for each in kept.values()) > MAX_STEPS_IN_ALL:
+            raise InputError(
+                f"All sequences together may have {MAX_STEPS_IN_ALL} steps. Reuse a name."
+            )
+        self._kept = kept
 
     def __getitem__(self, name: str) -> Prepared:
         if (prepared := self._kept.get(name)) is None:

@@ -17,7 +17,14 @@ from dmctl import checking, files
 from dmctl.control.layers import Edge, Layer, Layers, split
 from dmctl.control.mirror import BenchMirror
 from dmctl.control.names import check_name
-from dmctl.errors import BusyError, CalibrationError, InputError, StorageError, unknown
+from dmctl.errors import (
+    BusyError,
+    CalibrationError,
+    InputError,
+    StorageError,
+    as_dmctl_error,
+    unknown,
+)
 from dmctl.optics.modes import Mode
 
 VERSION = 1
@@ -74,7 +81,7 @@ class StoredMirror:
 class Snapshot:
     mirrors: dict[str, StoredMirror]
     running: bool = False
-    """True in the present state until a clean exit."""
+    """True in the present state until an exit that rested every mirror."""
     version: int = VERSION
 
 
@@ -130,7 +137,9 @@ class Store:
                 written[:] = now if self._write_present(mirrors, running=True) else []
 
         write_if_changed()
-        self._finish: Callable[[], object] = lambda: self._write_present(mirrors, running=False)
+        self._finish: Callable[[], object] = lambda: self._write_present(
+            mirrors, running=not all(mirror.shows_rest for mirror in mirrors.values())
+        )
         self._autosave = threading.Thread(
             target=self._repeat, args=(write_if_changed,), name="dmctl-autosave", daemon=True
         )
@@ -141,6 +150,8 @@ class Store:
 
     def save(self, name: str, mirrors: dict[str, BenchMirror]) -> None:
         path = self._path_of(name)
+        if self._stop.is_set():
+            raise BusyError("The bench has been closed. Open it again.")
         if not path.exists() and len(self.saved_names()) >= MAX_SAVED:
             raise InputError(f"There are {MAX_SAVED} saved shapes. Delete some in {self._saved}.")
         _write(path, mirrors, running=False)
@@ -170,8 +181,8 @@ class Store:
     def _write_present(self, mirrors: dict[str, BenchMirror], running: bool) -> bool:
         try:
             _write(self._present, mirrors, running)
-        except StorageError as error:
-            self.problem = str(error)
+        except Exception as error:  # whatever it is, it must not end the autosave unnoticed
+            self.problem = str(as_dmctl_error(error))
         else:
             self.problem = None
         return self.problem is None

@@ -3,8 +3,10 @@
 import contextlib
 import functools
 import json
+import math
 import os
 import sys
+import time
 import typing
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -13,14 +15,18 @@ from typing import Any
 import zmq
 from pydantic_core import from_json, to_json
 
-from dmctl.control.verbs.base import Verb
-from dmctl.errors import InputError, LeaseError, UnreachableError, error_of
+from dmctl.control.events import Topic
+from dmctl.control.verbs.base import Verb, verbs_of
+from dmctl.errors import InputError, LeaseError, UnreachableError, error_of, unknown
 from dmctl.service.verbs import ServedVerbs
 
 DEFAULT_ADDRESS = "tcp://127.0.0.1:5555"
 _MAX_MESSAGE_BYTES = 2**20
 _MAX_ROUNDS = 200
-_PING = b'{"jsonrpc":"2.0","id":0,"method":"status"}'
+_PING = b'{"jsonrpc":"2.0","id":0,"method":"ping"}'
+_GLANCE_MS = 100  # on Windows, Ctrl-C is noticed only between two waits
+GREETING = b"subscribed "
+"""The daemon answers a subscription to a topic that begins so with an event of that topic."""
 
 
 class Client(ServedVerbs):
@@ -43,20 +49,23 @@ class Client(ServedVerbs):
         if not 0 < timeout_s <= 86_400:
             raise InputError("timeout_s must be above zero, and at most a day.")
         self.address = address
-        self._timeout_ms = max(round(timeout_s * 1000), 1)
+        self._glances = math.ceil(timeout_s * 1000 / _GLANCE_MS)
+        self._glance_ms = math.ceil(timeout_s * 1000 / self._glances)
         self._keys = None if keys is None else Path(keys)
         self._name = name or f"{Path(sys.argv[0]).name[:80] or 'python'} {os.getpid()}"
         self._lease: str | None = None
-        self._idle = [_Line(self._connect)]  # one line for each thread that is in a call
+        self._idle = [_Line(self._connect, self._glances)]  # a thread takes one for each call
 
     def call(self, method: str, params: Mapping[str, Any] | None = None) -> Any:
         """Any method, with its parameters and its result as plain JSON values."""
         try:
             line = self._idle.pop()
         except IndexError:
-            line = _Line(self._connect)
+            line = _Line(self._connect, self._glances)
         try:
-            reply = from_json(self._exchange(line, self._encode(line, method, params or {})))
+            reply = from_json(
+                self._exchange(line, method, self._encode(line, method, params or {}))
+            )
         finally:
             self._idle.append(line)
         if "error" in reply:
@@ -71,13 +80,25 @@ class Client(ServedVerbs):
 
     def events(self, *topics: str, timeout_s: float | None = None) -> Iterator[dict[str, Any]]:
         """The daemon's events from now on, or those of some topics, until none comes in time."""
+        for topic in topics:
+            if topic not in typing.get_args(Topic):
+                raise InputError(unknown("topic", topic, typing.get_args(Topic)))
         address = self.call("status")["events"]
         if address.startswith("tcp"):  # the daemon may have bound every interface
             address = f"{self.address.rpartition(':')[0]}:{address.rpartition(':')[2]}"
         socket = self._connect(zmq.SUB, address)
-        for topic in topics or ("",):
-            socket.subscribe(topic)
-        return _received(socket, timeout_s)
+        greeting = GREETING + os.urandom(6).hex().encode()
+        for subscription in (*(topics or typing.get_args(Topic)), greeting):
+            socket.subscribe(subscription)
+        # Subscriptions arrive in order. Until the last one has, events would pass us by.
+        for _ in range(max(self._glances, 3)):
+            while socket.poll(_GLANCE_MS):
+                if socket.recv_multipart()[0] == greeting:
+                    return _received(socket, timeout_s)
+        socket.close()
+        raise UnreachableError(
+            f"No events come from {address}. Open that port in the firewall too."
+        )
 
     def close(self) -> None:
         """Hang up, giving up any lease. The daemon and its mirrors stay as they are."""
@@ -109,17 +130,24 @@ class Client(ServedVerbs):
             raise InputError("The request is over the limit of 1 MiB. Send less at a time.")
         return frame
 
-    def _exchange(self, line: "_Line", frame: bytes) -> bytes:
-        delivered = False
+    def _exchange(self, line: "_Line", method: str, frame: bytes) -> bytes:
+        sent_at = None
         for _ in range(_MAX_ROUNDS):
             if not line.send(frame):
                 break
-            delivered = True
+            sent_at = sent_at or time.perf_counter()
             if (reply := line.receive()) is not None:
                 return reply
-            if not (line.send(_PING) and line.receive()):
+            if not (line.send(_PING) and (alive := line.receive())):
                 break
-        fate = "may have been carried out" if delivered else "was not sent"
+            # A new daemon knows no earlier tokens, so there a retry could act a second time.
+            restarted = from_json(alive)["result"]["uptime_s"] < time.perf_counter() - sent_at
+            if restarted and _writes(method):
+                raise UnreachableError(
+                    f"The daemon at {self.address} was restarted before it answered; the request "
+                    "may have been carried out. Look at status, and send it again if need be."
+                )
+        fate = "was not sent" if sent_at is None else "may have been carried out"
         raise UnreachableError(
             f"No answer from a daemon at {self.address}; the request {fate}. "
             "Check that `dmctl serve` is running there, and the keys if it uses any."
@@ -130,7 +158,7 @@ class Client(ServedVerbs):
         socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
         # Nothing is queued for a daemon that is away, so nothing runs when it comes back.
         socket.linger, socket.immediate = 0, kind == zmq.DEALER
-        socket.sndtimeo = socket.rcvtimeo = self._timeout_ms
+        socket.sndtimeo = socket.rcvtimeo = self._glance_ms
         socket.ipv6 = "[" in address
         try:
             if self._keys is not None:
@@ -150,7 +178,8 @@ class Client(ServedVerbs):
 class _Line:
     """A socket with one request on it at a time. A late reply is lost with the old socket."""
 
-    def __init__(self, connect: Callable[[], zmq.Socket[bytes]]) -> None:
+    def __init__(self, connect: Callable[[], zmq.Socket[bytes]], glances: int) -> None:
+        self._glances = range(glances)
         self.sender = os.urandom(6).hex()
         self.count = 0
         self._connect = connect
@@ -162,23 +191,35 @@ class _Line:
             self.hang_up()
             self._socket = self._connect()
         self._awaiting = True
-        try:
-            self._socket.send(frame)
-        except zmq.Again:
-            return False
-        return True
+        for _ in self._glances:
+            try:
+                self._socket.send(frame)
+            except zmq.Again:
+                continue
+            return True
+        return False
 
     def receive(self) -> bytes | None:
         try:
-            reply = self._socket.recv()
-        except zmq.Again:
-            self.hang_up()  # at once, so that nothing still queued is sent later
+            for _ in self._glances:
+                try:
+                    reply = self._socket.recv()
+                except zmq.Again:
+                    continue
+                self._awaiting = False
+                return reply
             return None
-        self._awaiting = False
-        return reply
+        finally:
+            if self._awaiting:
+                self.hang_up()  # at once, so that nothing still queued is sent later
 
     def hang_up(self) -> None:
         self._socket.close()
+
+
+def _writes(method: str) -> bool:
+    verb = verbs_of(ServedVerbs).get(method)
+    return verb is None or bool(verb.writes)
 
 
 def _received(socket: zmq.Socket[bytes], timeout_s: float | None) -> Iterator[dict[str, Any]]:

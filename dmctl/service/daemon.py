@@ -2,6 +2,7 @@
 
 import contextlib
 import threading
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Self
@@ -44,13 +45,15 @@ class Daemon:
             # The addresses come first, so that a daemon that cannot listen moves no mirror.
             self._socket = opened.enter_context(_listener(context, zmq.ROUTER))
             self._socket.rcvtimeo = _TICK_MS
+            listening_since = time.perf_counter()
             self.address = doorman.bind(self._socket, bind or bench.service.bind)
             publisher = opened.enter_context(_listener(context, zmq.XPUB))
+            publisher.maxmsgsize = 4096  # all that comes in is subscriptions
             events = doorman.bind(publisher, bench.service.events or _beside(self.address))
             self._workers = Workers(context)
             opened.callback(self._workers.close)
 
-            self._controller = ServedController(bench, clock or Clock())
+            self._controller = ServedController(bench, clock or Clock(), listening_since)
             self._rig = self._controller._rig
             self.warnings = self._controller.status().warnings
             journal = Journal(publisher, self._rig.store.folder / "dmctl.log")
@@ -62,6 +65,7 @@ class Daemon:
             self._dispatcher = Dispatcher(
                 self._controller, self._workers, journal, events, self._send
             )
+            opened.callback(self._dispatcher.wind_up)
             self._opened = opened.pop_all()
 
     def serve(self, until: Callable[[], bool] = lambda: False) -> None:
@@ -71,7 +75,7 @@ class Daemon:
         poller.register(socket, zmq.POLLIN)
         poller.register(workers.bell, zmq.POLLIN)
         with self._opened:
-            while not (self._rig.closed or until()):
+            while not (dispatcher.shut_down or until()):
                 dispatcher.watch()
                 if any(workers.open.values()):  # otherwise a plain receive is quicker
                     ready = dict(poller.poll(_TICK_MS))

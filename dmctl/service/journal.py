@@ -14,10 +14,12 @@ import zmq
 from pydantic_core import to_json
 
 from dmctl.control.events import Topic
+from dmctl.service.client import GREETING
 
 _PERIOD_S = 0.02
 _LOG_BYTES, _OLD_LOGS = 5 * 2**20, 5
 _ENTRY_BYTES = 4000
+_MAX_UNWRITTEN = 20_000
 _ONE_LINE = bytes.maketrans(bytes(range(32)), b" " * 32)
 
 
@@ -28,7 +30,7 @@ class Journal:
         self._socket = socket
         self._subscriptions = 0
         self._events: deque[tuple[float, Topic, dict[str, Any]]] = deque(maxlen=10_000)
-        self._changes: deque[tuple[float, str, bytes, bytes]] = deque()
+        self._changes: deque[tuple[float, str, bytes, bytes]] = deque(maxlen=_MAX_UNWRITTEN)
         self._log = _QuietLog(log, "a", _LOG_BYTES, _OLD_LOGS, "utf-8", delay=True)
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name="dmctl-journal", daemon=True)
@@ -57,7 +59,10 @@ class Journal:
 
     def _send_events(self) -> None:
         while self._socket.poll(0):
-            self._subscriptions += {b"\1": 1, b"\0": -1}.get(self._socket.recv()[:1], 0)
+            change = self._socket.recv()
+            self._subscriptions += {b"\1": 1, b"\0": -1}.get(change[:1], 0)
+            if change.startswith(b"\1" + GREETING):
+                self._socket.send_multipart([change[1:], b'{"event":"subscribed"}'])
         if self._subscriptions <= 0:
             self._events.clear()
         for _ in range(len(self._events)):
@@ -68,6 +73,8 @@ class Journal:
 
     def _write_changes(self) -> None:
         lines = []
+        if len(self._changes) == _MAX_UNWRITTEN:
+            lines.append(b"The disk did not keep up, so entries are missing here.")
         second, stamp = 0, ""
         for _ in range(len(self._changes)):
             when, client, what, outcome = self._changes.popleft()
@@ -83,6 +90,16 @@ class Journal:
 
 class _QuietLog(logging.handlers.RotatingFileHandler):
     """A full disk must not stop the mirrors, or flood the console. `status` reports it anyway."""
+
+    def doRollover(self) -> None:
+        """Windows cannot rename a log that a viewer has open. It then grows, and loses nothing."""
+        if self.stream is not None:
+            self.stream.close()
+            self.stream = None
+        log, trial = Path(self.baseFilename), Path(f"{self.baseFilename}.0")
+        with contextlib.suppress(OSError):
+            log.replace(trial).replace(log)  # before the older logs are moved down
+            super().doRollover()
 
     def handleError(self, record: logging.LogRecord) -> None:
         pass

@@ -16,6 +16,7 @@ class Leases:
         self._token: str | None = None
         self._holder = self._caller = ""
         self._ttl_s = self._heard_at = 0.0
+        self._waiting: list[str] = []
 
     def admit(self, token: str | None, client: str, writes: bool, acquiring: bool) -> None:
         """Note a request, and refuse it if it is a write by anyone but the holder."""
@@ -36,6 +37,17 @@ class Leases:
         elif writes:
             self._token = None  # somebody else has taken over, so the watchdog stands down
 
+    def kept_waiting(self, token: str) -> None:
+        """A holder that waits for our reply is not silent, and its lease does not run out."""
+        if token == self._token and self._left_s() > 0:
+            self._waiting.append(token)
+
+    def answered(self, token: str) -> None:
+        if token in self._waiting:
+            self._waiting.remove(token)
+            if token == self._token:
+                self._heard_at = self._clock.now()
+
     def grant(self, ttl_s: float) -> str:
         """A new lease for the request just admitted, or the same one if it carried it."""
         self._token = self._token or secrets.token_hex(8)
@@ -52,10 +64,13 @@ class Leases:
         """The holder that the watchdog gives up on, whether or not its lease has run out."""
         if self._token is None or self._watchdog_s is None:
             return None
-        if self._clock.now() - self._heard_at < self._watchdog_s:
+        if self._silent_s() < self._watchdog_s:
             return None
         self.drop()
         return self._holder
 
     def _left_s(self) -> float:
-        return 0.0 if self._token is None else self._heard_at + self._ttl_s - self._clock.now()
+        return 0.0 if self._token is None else self._ttl_s - self._silent_s()
+
+    def _silent_s(self) -> float:
+        return 0.0 if self._token in self._waiting else self._clock.now() - self._heard_at

@@ -1,6 +1,7 @@
 """JSON-RPC 2.0: from a frame to a request, and from an outcome to a frame."""
 
 import codecs
+import functools
 import inspect
 import math
 import typing
@@ -48,6 +49,16 @@ class Request(NamedTuple):
     client: str | None
 
 
+def check_envelope(envelope: list[bytes]) -> None:
+    """Let a proxy's addresses pass. Of a message in parts, leave only its sender's address."""
+    addresses = envelope.index(b"") if b"" in envelope else 0
+    if not 0 < addresses <= 8 or any(len(each) > 255 for each in envelope[:addresses]):
+        addresses = 0
+    if addresses + 1 < len(envelope):
+        del envelope[addresses + 1 :]
+        raise RequestError("This message has several frames. Send the request as one.")
+
+
 def decode(frame: bytes) -> dict[str, Any]:
     if len(frame) > MAX_MESSAGE_BYTES:
         raise RequestError("The message is over the limit of 1 MiB. Send less at a time.")
@@ -76,7 +87,9 @@ def identify(message: dict[str, Any]) -> bytes:
 def interpret(message: dict[str, Any]) -> Request:
     if not message.keys() <= _MEMBERS:
         raise RequestError(unknown("member", min(message.keys() - _MEMBERS), _MEMBERS))
-    method, params = message.get("method"), message.get("params") or {}
+    method, params = message.get("method"), message.get("params")
+    if not params and (params is None or params == []):  # MATLAB's nothing is []
+        params = {}
     if message.get("jsonrpc") != "2.0" or type(method) is not str:
         raise RequestError(f'A request needs "jsonrpc": "2.0" and a method. {_EXAMPLE}')
     if method not in VERBS:
@@ -109,6 +122,7 @@ def reply(request_id: bytes, outcome: bytes) -> bytes:
     return b'{"jsonrpc":"2.0","id":%b,%b}' % (request_id, outcome)
 
 
+@functools.cache
 def schemas() -> dict[str, dict[str, Any]]:
     described = {}
     for name, verb in VERBS.items():

@@ -38,7 +38,10 @@ class Retries:
         if known is None or known.token == token:
             return known
         if count < _split(known.token)[1]:
-            raise InputError("A later request has overtaken this retry, so it was not carried out.")
+            raise InputError(
+                "A later request has overtaken this one, so nothing was done now. Count tokens "
+                "with a # upwards, one request at a time, or use tokens without."
+            )
         return None
 
     def begin(self, pending: Pending) -> None:
@@ -47,11 +50,12 @@ class Retries:
         self._known[sender] = pending
 
     def end(self, pending: Pending, outcome: bytes) -> None:
-        pending.outcome = outcome
+        pending.outcome, pending.recipients = outcome, []
         if self._known.get(_split(pending.token)[0]) is pending:
             self._bytes += len(outcome)
         while len(self._known) > _MAX_ENTRIES or self._bytes > _MAX_BYTES:
-            self._forget(next(iter(self._known)))
+            # What is still under way must stay known. The workers take far fewer than fit here.
+            self._forget(next(key for key, old in self._known.items() if old.outcome is not None))
 
     def _forget(self, sender: str) -> None:
         if (old := self._known.pop(sender, None)) is not None:

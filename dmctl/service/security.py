@@ -2,6 +2,7 @@
 
 import contextlib
 import ipaddress
+import re
 import threading
 from pathlib import Path
 
@@ -60,7 +61,8 @@ class Doorman:
 
     def bind(self, socket: Socket, address: str) -> str:
         """Bind behind this door, and return the address with any `*` port filled in."""
-        if not address.startswith(("tcp://", "ipc://")):
+        form = re.fullmatch(r"tcp://[^\0]+:(?:\*|([0-9]{1,5}))|ipc://[^\0]+", address)
+        if form is None or int(form[1] or 0) > 65535:  # ZMQ would take another port in silence
             raise InputError(f"{address!r} is not an address. Write it as tcp://127.0.0.1:5555.")
         if not (is_local(address) or self._own or self._insecure):
             raise InputError(
@@ -94,7 +96,8 @@ def _key_pair(path: Path) -> tuple[bytes, bytes]:
     """The public key, and the secret one if the file has it."""
     try:
         public, secret = certs.load_certificate(path)
-        if len(public) != 40 or (path.suffix == ".key_secret" and len(secret or b"") != 40):
+        needed = [public, secret or b""] if path.suffix == ".key_secret" else [public]
+        if not all(len(key) == 40 and set(key) <= set(z85.Z85CHARS) for key in needed):
             raise ValueError("it holds no key")
     except (OSError, ValueError, IndexError) as error:
         raise InputError(

@@ -1,5 +1,6 @@
 """The verbs that only a daemon has."""
 
+import time
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -27,12 +28,24 @@ class Description:
 
 
 @dataclass(frozen=True)
+class Alive:
+    uptime_s: float
+    """A request sent longer ago than this went to an earlier daemon."""
+
+
+@dataclass(frozen=True)
 class Done:
     done: bool = True
 
 
 class DaemonVerbs(VerbGroup):
     _leases: "Leases"
+    _listening_since: float
+
+    @verb(pace="quick")
+    def ping(self) -> Alive:
+        """Do nothing, but show that the daemon answers, and renew the lease if one is sent."""
+        return Alive(time.perf_counter() - self._listening_since)
 
     @verb(writes=True, pace="quick")
     def acquire(self, ttl_s: Annotated[float, Interval(gt=0, le=86_400)] = 30.0) -> Lease:
@@ -52,7 +65,7 @@ class DaemonVerbs(VerbGroup):
 
         return Description(protocol.VERSION, protocol.schemas())
 
-    @verb(writes=True, pace="quick")
+    @verb(writes=True, pace="urgent")
     def shutdown(self) -> Done:
         """Rest the mirrors, keeping their layers for the next start, and stop the daemon."""
         self.close()

@@ -4,8 +4,8 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Literal
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Literal, NamedTuple
 
 import zmq
 
@@ -13,12 +13,20 @@ from dmctl.control.rig import PATIENCE_S
 from dmctl.errors import BusyError, DmctlError
 from dmctl.service import protocol
 
-Lane = Literal["write", "read", "urgent"]
+Lane = Literal["write", "read", "urgent", "rest"]
 Finish = Callable[[bytes], None]
 
-# One thread for writes keeps them in order; `rest` and `cancel` never queue behind the others.
-_THREADS: dict[Lane, int] = {"write": 1, "read": 8, "urgent": 4}
+# One thread for writes keeps them in order. `rest` has a lane of its own, since even a `cancel`
+# may have to wait for a device.
+_THREADS: dict[Lane, int] = {"write": 1, "read": 16, "urgent": 4, "rest": 4}
 _MAX_WAITING = 128
+_MAX_WAITING_BYTES = 4 * 2**20  # of requests, which take ten times that once parsed
+_SLOW = "A slow write is under way. Send this again after it."
+
+
+class _Task(NamedTuple):
+    finish: Finish
+    size: int
 
 
 class Workers:
@@ -34,17 +42,24 @@ class Workers:
         self._pools = {
             lane: ThreadPoolExecutor(count, f"dmctl-{lane}") for lane, count in _THREADS.items()
         }
-        self.open: dict[Lane, dict[Future[bytes], Finish]] = {lane: {} for lane in _THREADS}
+        self.open: dict[Lane, dict[Future[bytes], _Task]] = {lane: {} for lane in _THREADS}
         self._done: deque[tuple[Lane, Future[bytes]]] = deque()
         self._writing_since = 0.0
 
-    def submit(self, lane: Lane, work: Callable[[], bytes], finish: Finish) -> None:
-        if len(self.open[lane]) >= _MAX_WAITING:
+    def require_room(self, lane: Lane, size: int) -> None:
+        waiting = self.open[lane].values()
+        if not waiting:
+            return
+        if lane == "write" and self._write_is_slow():
+            raise BusyError(_SLOW)
+        if len(waiting) >= _MAX_WAITING or size + sum(t.size for t in waiting) > _MAX_WAITING_BYTES:
             raise BusyError("Too many requests are waiting. Send this again after their replies.")
+
+    def submit(self, lane: Lane, work: Callable[[], bytes], finish: Finish, size: int = 0) -> None:
         if lane == "write" and not self.open[lane]:
             self._writing_since = time.perf_counter()
         future = self._pools[lane].submit(work)
-        self.open[lane][future] = finish
+        self.open[lane][future] = _Task(finish, size)
         future.add_done_callback(lambda _: self._ring(lane, future))
 
     def collect(self) -> None:
@@ -54,17 +69,33 @@ class Workers:
         while self._done:
             lane, future = self._done.popleft()
             if not future.cancelled():
-                self.open[lane].pop(future)(future.result())
+                self.open[lane].pop(future).finish(future.result())
                 if lane == "write":
                     self._writing_since = time.perf_counter()
-        if len(self.open["write"]) > 1 and time.perf_counter() - self._writing_since > PATIENCE_S:
-            self.refuse_waiting(BusyError("A slow write is under way. Send this again after it."))
+        if len(self.open["write"]) > 1 and self._write_is_slow():
+            self.refuse_waiting(BusyError(_SLOW))
 
     def refuse_waiting(self, error: DmctlError) -> None:
         """Answer the writes that have not begun, so that they never run."""
         for future in reversed(list(self.open["write"])):
             if future.cancel():
-                self.open["write"].pop(future)(protocol.failure(error))
+                self.open["write"].pop(future).finish(protocol.failure(error))
+
+    def after_the_write(self, then: Callable[[], None]) -> None:
+        """Call `then`, on any thread, as soon as the writes that are now under way have ended."""
+        if self.open["write"]:
+            next(reversed(self.open["write"])).add_done_callback(lambda _: then())
+        else:
+            then()
+
+    def wind_up(self, error: DmctlError) -> None:
+        """Leave no request unanswered: what does not end soon gets this error."""
+        wait([future for lane in self.open.values() for future in lane], timeout=1)
+        for lane in self.open.values():
+            while lane:
+                future, task = lane.popitem()
+                ended = not future.cancel() and future.done()
+                task.finish(future.result() if ended else protocol.failure(error))
 
     def close(self) -> None:
         for pool in self._pools.values():
@@ -72,6 +103,9 @@ class Workers:
         with self._ringing:
             self._ringer.close(0)
         self.bell.close(0)
+
+    def _write_is_slow(self) -> bool:
+        return time.perf_counter() - self._writing_since > PATIENCE_S
 
     def _ring(self, lane: Lane, future: Future[bytes]) -> None:
         self._done.append((lane, future))

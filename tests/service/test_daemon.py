@@ -81,33 +81,16 @@ def test_a_lease_keeps_other_writers_out_until_it_expires(served, clock):
             holder.flatten()
 
 
-def subscribed(client, *topics):
-    """Events, once the subscription is seen to have reached the daemon."""
-    events, heard = client.events(*topics, "reading", timeout_s=20), threading.Event()
-
-    def prod():
-        while not heard.wait(0.01):
-            client.measure()
-
-    with ThreadPoolExecutor() as pool:
-        pool.submit(prod)
-        try:
-            next(events)
-        finally:
-            heard.set()
-    return (event for event in events if event["event"] in topics)
-
-
 def test_the_watchdog_rests_the_mirrors_of_a_silent_holder(served, clock):
     address, wires = served
     with Client(address, name="scan") as holder, Client(address) as watcher:
-        events = subscribed(watcher, "shape", "fault")
+        events = watcher.events("shape", "fault", timeout_s=20)
         holder.acquire(10)
         holder.set_actuators(**LEVEL)
         assert next(events)["command"] == LEVEL["command"]
         clock.sleep(61)
-        assert "scan went silent" in next(events)["message"]
         assert {next(events)["mirror"], next(events)["mirror"]} == {"a", "b"}
+        assert "scan went silent" in next(events)["message"]
         assert not wires["a"].history[-1].any()
 
 
@@ -171,7 +154,7 @@ def test_a_client_without_the_key_can_neither_command_nor_subscribe(tmp_path):
                     pytest.raises(UnreachableError),
                 ):
                     intruder.rest()
-                events = subscribed(client, "shape")
+                events = client.events("shape", timeout_s=20)
                 assert client.status().mirrors["dm"].state == "active"
                 client.flatten()
                 assert next(events)["mirror"] == "dm"
