@@ -14,7 +14,7 @@ from dmctl.control.bench import Bench, load_bench
 from dmctl.service import protocol
 from dmctl.service.dispatch import Dispatcher, ServedController
 from dmctl.service.journal import Journal
-from dmctl.service.security import Doorman
+from dmctl.service.security import MAX_UNCHECKED_ADDRESS, Doorman, spoke_zmq
 from dmctl.service.workers import Workers
 
 _TICK_MS = 50  # on Windows, Ctrl-C is noticed only between two waits
@@ -83,8 +83,14 @@ class Daemon:
                     if socket not in ready:
                         continue
                 try:
-                    *envelope, frame = socket.recv_multipart()
+                    sender = socket.recv()
                 except zmq.Again:
+                    continue
+                if len(sender) <= MAX_UNCHECKED_ADDRESS:
+                    *envelope, frame = sender, *socket.recv_multipart()
+                elif spoke_zmq((parts := socket.recv_multipart(copy=False))[-1]):
+                    *envelope, frame = sender, *map(bytes, parts)
+                else:
                     continue
                 dispatcher.receive(envelope, frame)
 

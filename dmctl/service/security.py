@@ -13,6 +13,7 @@ from zmq.utils import z85
 from dmctl.errors import InputError, StorageError
 
 Socket = zmq.Socket[bytes]
+MAX_UNCHECKED_ADDRESS = 31
 
 
 def is_local(address: str) -> bool:
@@ -42,22 +43,33 @@ def use_client_keys(socket: Socket, folder: Path) -> None:
     socket.curve_serverkey = _key_pair(folder / "server.key")[0]
 
 
-class Doorman:
-    """Answers ZMQ's question whether to let a connection in (RFC 27), on a thread of its own.
+def spoke_zmq(frame: zmq.Frame) -> bool:
+    """Whether its sender made the greeting of ZMQ 4, which no web page can.
 
-    It is there even without keys: ZMQ then refuses its oldest framing, which is so loose that a
-    web page could pass off a request to a loopback port as one.
+    ZMQ's oldest framing is so loose that a page could pass off a request to a loopback port as
+    a message. Refusing old framings outright would also shut out JeroMQ 0.3, which Debian ships.
+    But ZMQ takes the first letter of such a request as the length of the sender's address, so
+    only senders with an address over `MAX_UNCHECKED_ADDRESS` bytes need be asked.
     """
+    try:
+        return bool(frame.get("Socket-Type"))  # type: ignore[arg-type]
+    except zmq.ZMQError:
+        return False
+
+
+class Doorman:
+    """Answers ZMQ's question whether to let a key in (RFC 27), on a thread of its own."""
 
     def __init__(self, context: zmq.Context[Socket], keys: Path | None, insecure: bool) -> None:
         self._insecure = insecure
         self._own = None if keys is None else _key_pair(keys / "server.key_secret")
         listed = [] if keys is None else set(keys.glob("*.key")) - {keys / "server.key"}
         self._admitted = {z85.decode(_key_pair(path)[0]) for path in listed}
-        self._socket = context.socket(zmq.REP)
-        self._socket.linger = 0
-        self._socket.bind("inproc://zeromq.zap.01")
-        threading.Thread(target=self._answer, name="dmctl-doorman", daemon=True).start()
+        if keys is not None:
+            self._socket = context.socket(zmq.REP)
+            self._socket.linger = 0
+            self._socket.bind("inproc://zeromq.zap.01")
+            threading.Thread(target=self._answer, name="dmctl-doorman", daemon=True).start()
 
     def bind(self, socket: Socket, address: str) -> str:
         """Bind behind this door, and return the address with any `*` port filled in."""
@@ -69,11 +81,11 @@ class Doorman:
                 f"Anyone who can reach {address} could move the mirrors. Make keys with "
                 "`dmctl keys` and set [service] keys, or set [service] insecure = true."
             )
-        socket.zap_domain = b"dmctl"
         socket.ipv6 = "[" in address
         if self._own is not None:
             socket.curve_publickey, socket.curve_secretkey = self._own
             socket.curve_server = True
+            socket.zap_domain = b"dmctl"
         try:
             socket.bind(address.replace("//localhost:", "//127.0.0.1:"))
         except zmq.ZMQError as error:
@@ -87,8 +99,7 @@ class Doorman:
         with self._socket, contextlib.suppress(zmq.ContextTerminated):
             while True:
                 version, question, *_, credential = self._socket.recv_multipart()
-                welcome = self._own is None or credential in self._admitted
-                verdict = b"200" if welcome else b"400"
+                verdict = b"200" if credential in self._admitted else b"400"
                 self._socket.send_multipart([version, question, verdict, b"", b"", b""])
 
 

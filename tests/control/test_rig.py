@@ -155,3 +155,80 @@ def test_a_reference_divides_out_the_lasers_drift_and_the_dark_is_subtracted():
             clock.sleep(10)
     steady, drifting = np.std(readings, axis=0) / np.mean(readings, axis=0)
     assert steady < 1e-6 < 0.02 < drifting
+
+
+def test_a_cancelled_job_never_lights_the_sample_again(wired):
+    bench, wires = wired
+    rig, cancelled, over = bench._rig, threading.Event(), threading.Event()
+
+    def work(job):
+        try:
+            assert cancelled.wait(10)
+            rig.read(rig.sensor("meter"))
+        finally:
+            over.set()
+
+    bench.cancel(rig.start("test", work).id)
+    cancelled.set()
+    assert over.wait(10)
+    assert not any(wires["shutter"].history)
+
+
+def test_a_reading_that_a_fault_cut_short_is_not_passed_off_as_one(wired):
+    bench, wires = wired
+    wires["meter"].hold()
+    with ThreadPoolExecutor() as pool:
+        reading = pool.submit(bench.measure)
+        assert wires["meter"].entered.wait(10)
+        bench.wait(bench._rig.start("test", lambda job: {}).id)
+        assert wires["shutter"].history[-1]  # a job's own end leaves the light to the reader
+        wires["a"].broken = True
+        with pytest.raises(DeviceError):
+            bench.flatten("a")
+        assert not wires["shutter"].history[-1]
+        wires["meter"].free.set()
+        with pytest.raises(CancelledError, match="shutter"):
+            reading.result()
+
+
+def test_status_warns_of_a_shutter_that_did_not_shut(wired):
+    bench, wires = wired
+    wires["shutter"].broken = True
+    with pytest.raises(DeviceError):
+        bench.measure()
+    assert "may be open" in bench.status().warnings[0]
+    wires["shutter"].broken = False
+    bench.measure()
+    assert not bench.status().warnings
+
+
+def test_a_mirror_that_failed_under_a_probe_does_not_fail_the_next_job(wired):
+    bench, wires = wired
+    wires["a"].broken = True
+    with pytest.raises(DeviceError):
+        bench.wait(bench.relax("a"))
+    assert bench.wait(bench._rig.start("test", lambda job: {}).id) == {}
+
+
+def test_the_shape_after_a_job_is_not_announced_as_a_probe(wired):
+    bench, wires = wired
+    probes = []
+    bench._rig.events.listeners.append(lambda topic, event: probes.append(event.get("probe")))
+    bench.cancel(start_probing(bench, wires)[0])
+    assert [probe for probe in probes if probe is not None] == [True, False]
+
+
+def test_no_job_starts_while_a_rest_is_on_its_way(wired):
+    bench, _ = wired
+    with bench._rig.halting([bench._rig.mirror("b")]), pytest.raises(CancelledError):
+        bench.relax("a")
+    bench.flatten()
+
+
+def test_a_new_calibration_drops_the_old_layers_even_if_the_mirror_fails(wired):
+    bench, wires = wired
+    bench.set_modes([COMA], "a")
+    mirror, wires["a"].broken = bench._rig.mirror("a"), True
+    with pytest.raises(DeviceError):
+        mirror.install(mirror.calibration)
+    assert not bench.status().mirrors["a"].layers

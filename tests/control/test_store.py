@@ -1,6 +1,7 @@
 import dataclasses
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -94,3 +95,28 @@ def test_a_name_is_only_ever_text(tmp_path):
         assert bench.saved().names == ["CON", "con", "z = 40 µm"]
         with pytest.raises(InputError, match="Did you mean 'z = 40 µm'"):
             bench.load("z = 40 um")
+
+
+def test_an_exit_that_could_not_rest_a_mirror_is_reported(tmp_path):
+    path, wires = wired_bench(tmp_path)
+    with Controller.open(path) as bench:
+        bench.set_modes([COMA], "a")
+        wires["a"].broken = True
+    wires["a"].broken = False
+    with Controller.open(path) as bench:
+        assert bench.status().unclean_exit
+
+
+def test_a_save_outwaits_a_virus_scanner(tmp_path, monkeypatch):
+    rename, refusals = Path.replace, [PermissionError()] * 2
+
+    def scanned(path, target):
+        if refusals and "coma" in path.name:
+            raise refusals.pop()
+        return rename(path, target)
+
+    monkeypatch.setattr(Path, "replace", scanned)
+    path = write_bench(tmp_path, sim_text())
+    command = leave_coma_on(path)
+    with Controller.open(path) as bench:
+        assert (bench.load("coma").mirrors["dm"].command, refusals) == (command, [])

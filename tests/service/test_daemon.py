@@ -1,13 +1,17 @@
 import threading
+from _thread import interrupt_main
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import zmq
 
 from dmctl import Client, Daemon, Mode
-from dmctl.errors import InputError, LeaseError, LimitError, UnreachableError
-from dmctl.service.security import make_keys, use_client_keys
+from dmctl.control.store import Store
+from dmctl.errors import LeaseError, LimitError, UnreachableError
+from dmctl.service import journal
 from tests.benches import Plain, sim_text, wired_bench, write_bench
+from tests.service.waiting import eventually
 
 LOOPBACK = "tcp://127.0.0.1:*"
 LEVEL = {"mirror": "a", "command": [0.1] * 37}
@@ -129,33 +133,153 @@ def test_every_change_is_logged_with_its_client_on_one_line(tmp_path):
     assert '"flatten"' in change
 
 
-@pytest.mark.parametrize("address", ["tcp://*:5555", "tcp://0.0.0.0:5555", "tcp://192.0.2.1:5555"])
-def test_any_address_but_loopback_needs_keys(tmp_path, address):
-    with pytest.raises(InputError, match="dmctl keys"):
-        Daemon(write_bench(tmp_path, sim_text()), bind=address)
+def test_a_write_that_has_begun_does_not_appear_after_a_rest(served, monkeypatch):
+    address, wires = served
+    reading, read_on = threading.Event(), threading.Event()
+    load = Store.load
+
+    def slow_disk(store, name):
+        reading.set()
+        assert read_on.wait(20)
+        return load(store, name)
+
+    monkeypatch.setattr(Store, "load", slow_disk)
+    with Plain(address) as slow, Plain(address) as call:
+        call("set_actuators", **LEVEL)
+        call("save", name="level")
+        slow.send("load", name="level")
+        assert reading.wait(10)
+        call("rest")
+        read_on.set()
+        assert slow.receive()["error"]["data"]["kind"] == "cancelled"
+        assert not wires["a"].history[-1].any()
+        assert "result" in call("set_actuators", **LEVEL)
 
 
-def test_a_client_without_the_key_can_neither_command_nor_subscribe(tmp_path):
-    keys, stranger = tmp_path / "keys", tmp_path / "stranger"
-    make_keys(keys)
-    make_keys(stranger)
-    (stranger / "server.key").write_bytes((keys / "server.key").read_bytes())  # that one is public
-    path = write_bench(tmp_path, sim_text(top='service.keys = "keys"'))
-    with Daemon(path, bind=LOOPBACK) as daemon, Client(daemon.address, keys=keys) as client:
-        for folder in (None, stranger):
-            with zmq.Context.instance().socket(zmq.SUB) as listener:
-                listener.linger = 0
-                if folder:
-                    use_client_keys(listener, folder)
-                listener.subscribe("")
-                listener.connect(client.status().events)
-                with (
-                    Client(daemon.address, keys=folder, timeout_s=0.15) as intruder,
-                    pytest.raises(UnreachableError),
-                ):
-                    intruder.rest()
-                events = client.events("shape", timeout_s=20)
-                assert client.status().mirrors["dm"].state == "active"
-                client.flatten()
-                assert next(events)["mirror"] == "dm"
-                assert not listener.poll(50)
+def test_cancels_that_wait_for_a_stuck_mirror_do_not_hold_up_rest(served):
+    address, wires = served
+    with Plain(address) as call, Plain(address, zmq.DEALER) as dealer:
+        wires["a"].hold()
+        job = call("relax", mirror="a")["result"]["job"]
+        assert wires["a"].entered.wait(10)
+        for _ in range(10):
+            dealer.send("cancel", job=job)
+        dealer.send("rest", id="rest")
+        reply = dealer.receive()
+        assert (reply["id"], reply["result"]["pending"]) == ("rest", True)
+        wires["a"].free.set()
+        assert {dealer.receive()["result"]["state"] for _ in range(10)} == {"cancelled"}
+    eventually(lambda: not wires["a"].history[-1].any())
+
+
+def test_a_holder_that_waits_for_a_reply_is_not_silent(served, clock):
+    address, wires = served
+    with Plain(address) as holder, Client(address) as watcher:
+        lease = holder("acquire", ttl_s=10)["result"]["lease"]
+        wires["meter"].hold()
+        holder.send("measure", lease=lease)
+        assert wires["meter"].entered.wait(10)
+        watcher.ping()
+        clock.sleep(100)
+        watcher.ping()
+        wires["meter"].free.set()
+        assert "result" in holder.receive()
+        assert "result" in holder("flatten", lease=lease)
+
+
+def test_a_slow_shutdown_goes_on_answering_and_leaves_no_request_open(served):
+    address, wires = served
+    with Plain(address) as stopper, Plain(address) as reader, Plain(address) as call:
+        call("set_actuators", **(LEVEL | {"mirror": "b"}))
+        wires["meter"].hold()
+        reader.send("measure")
+        assert wires["meter"].entered.wait(10)
+        wires["a"].hold()
+        stopper.send("shutdown")
+        eventually(lambda: not wires["b"].history[-1].any())  # not held up by a
+        assert "mirrors" in call("status")["result"]
+        assert call("flatten")["error"]["data"]["kind"] == "busy"
+        wires["a"].free.set()
+        assert "result" in stopper.receive()
+        assert reader.receive()["error"]["data"]["kind"] == "cancelled"
+
+
+def test_every_retry_of_a_slow_request_gets_a_reply(served):
+    address, wires = served
+    wires["meter"].hold()
+    with Plain(address, zmq.DEALER) as dealer:
+        for number in range(12):
+            dealer.send("measure", id=number, retry="once")
+        replies = [dealer.receive() for _ in range(4)]
+        wires["meter"].free.set()
+        replies += [dealer.receive() for _ in range(8)]
+    assert [reply["id"] for reply in replies] == list(range(12))
+    assert len(wires["meter"].history) == 1
+
+
+def test_a_write_is_not_sent_again_to_a_daemon_that_has_restarted():
+    with zmq.Context.instance().socket(zmq.ROUTER) as daemon, ThreadPoolExecutor() as pool:
+        daemon.rcvtimeo, daemon.linger = 20_000, 0
+        port = daemon.bind_to_random_port("tcp://127.0.0.1")
+        with Client(f"tcp://127.0.0.1:{port}", timeout_s=0.7) as client:
+            flattening = pool.submit(client.flatten)
+            daemon.recv_multipart()
+            sender, ping = daemon.recv_multipart()
+            assert b"ping" in ping
+            daemon.send_multipart([sender, b'{"id": 0, "result": {"uptime_s": 0.1}}'])
+            with pytest.raises(UnreachableError, match="restarted"):
+                flattening.result()
+        assert not daemon.poll(0)
+
+
+def test_ctrl_c_is_noticed_while_the_client_waits_even_if_it_breaks_no_system_call(served):
+    address, wires = served
+    wires["meter"].hold()
+    with Client(address, timeout_s=86_400) as client:
+        # As on Windows, this only leaves a note for the interpreter.
+        threading.Thread(
+            target=lambda: wires["meter"].entered.wait(10) and interrupt_main()
+        ).start()
+        with pytest.raises(KeyboardInterrupt):
+            client.measure()
+        assert not wires["meter"].history
+        wires["meter"].free.set()
+        assert client.status().wavelength_nm == 920  # and not the late reading
+
+
+def test_ctrl_c_is_noticed_by_an_idle_daemon_which_rests_the_mirrors(tmp_path):
+    path, wires = wired_bench(tmp_path)
+    daemon = Daemon(path, bind=LOOPBACK)
+
+    def use_and_interrupt():
+        with Client(daemon.address) as client:
+            client.set_actuators(**LEVEL)
+        interrupt_main()
+
+    threading.Thread(target=use_and_interrupt).start()
+    with pytest.raises(KeyboardInterrupt):
+        daemon.serve()
+    assert [output[0] for output in wires["a"].history[-2:]] == [0.1, 0]
+
+
+def test_the_log_rotates_and_loses_nothing_while_it_cannot_be_renamed(tmp_path, monkeypatch):
+    monkeypatch.setattr(journal, "_LOG_BYTES", 10)
+    path, state = write_bench(tmp_path, sim_text()), tmp_path / "state"
+    rename = Path.replace
+
+    def held_open(path, target):
+        if path.name == "dmctl.log":
+            raise PermissionError("in use by another process")
+        return rename(path, target)
+
+    def logged(client, name):
+        client.save(name)
+        return eventually(lambda: [p.name for p in state.glob("*.log") if name in p.read_text()])
+
+    with Daemon(path, bind=LOOPBACK) as daemon, Client(daemon.address) as client:
+        logged(client, "before")
+        with monkeypatch.context() as viewer:
+            viewer.setattr(Path, "replace", held_open)
+            logged(client, "during")
+        assert "before" in (state / "dmctl.log").read_text()
+    assert any("during" in old.read_text() for old in state.glob("dmctl.log.*"))

@@ -1,0 +1,132 @@
+"""Random calls, cancels and device faults: `status` must tell what each device shows."""
+
+import contextlib
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from hypothesis import settings
+from hypothesis import strategies as st
+from hypothesis.stateful import RuleBasedStateMachine, invariant, precondition, rule
+
+from dmctl import Client, Daemon, DmctlError, Mode
+from dmctl.clock import ManualClock
+from dmctl.drivers import layouts
+from tests.benches import wired_bench
+
+mirrors = st.sampled_from(["a", "b"])
+some_mirrors = st.none() | mirrors
+names = st.sampled_from(["one", "two"])
+modes = st.lists(
+    st.builds(Mode, st.just(3), st.sampled_from([-3, 1]), st.sampled_from([-0.2, 0.3, 500.0])),
+    max_size=2,
+)
+NEIGHBOURS = layouts.neighbour_pairs(layouts.hexagonal(3))
+
+
+class Bench(RuleBasedStateMachine):
+    def __init__(self):
+        super().__init__()
+        self.cleanup = contextlib.ExitStack()
+        folder = self.cleanup.enter_context(tempfile.TemporaryDirectory())
+        self.path, self.wires = wired_bench(Path(folder))
+        self.start()
+
+    def start(self):
+        self.running = self.cleanup.enter_context(contextlib.ExitStack())
+        daemon = Daemon(self.path, bind="tcp://127.0.0.1:*", clock=ManualClock())
+        self.running.enter_context(daemon)
+        self.client = self.running.enter_context(Client(daemon.address, timeout_s=20))
+        self.job = None
+
+    def teardown(self):
+        self.cleanup.close()
+
+    def call(self, method, *args, **params):
+        """The result, or None after an error that the protocol has a word for."""
+        try:
+            return getattr(self.client, method)(*args, **params)
+        except DmctlError as error:
+            if error.kind in ("internal", "unreachable"):
+                raise
+            return None
+
+    @rule(mirror=mirrors, modes=modes, layer=names, on_limit=st.sampled_from(["fit", "refuse"]))
+    def set_modes(self, mirror, **params):
+        if shaped := self.call("set_modes", mirror=mirror, **params):
+            assert shaped.output == self.wires[mirror].history[-1].tolist()
+
+    @rule(mirror=mirrors, level=st.floats(-1.2, 1.2), spike=st.sampled_from([0, 0.4, 0.6]))
+    def set_actuators(self, mirror, level, spike):
+        self.call("set_actuators", [level + spike] + [level] * 36, mirror)
+
+    @rule(method=st.sampled_from(["flatten", "rest"]), mirror=some_mirrors)
+    def clear(self, method, mirror):
+        self.call(method, mirror)
+
+    @rule(method=st.sampled_from(["save", "load"]), name=names)
+    def save_or_load(self, method, name):
+        self.call(method, name)
+
+    @rule(mirror=mirrors, steps=st.lists(modes, min_size=1, max_size=2), index=st.integers(0, 1))
+    def sequence(self, mirror, steps, index):
+        self.call("step", index)
+        self.call("load_sequence", steps, mirror)
+
+    @rule()
+    def measure(self):
+        self.call("measure")
+
+    @rule(mirror=mirrors)
+    def start_correcting(self, mirror):
+        if started := self.call("correct", "external", [mirror], modes=[(3, 1)], max_readings=12):
+            self.job = started.job
+
+    @precondition(lambda self: self.job)
+    @rule(values=st.lists(st.floats(0.5, 1), min_size=1, max_size=12))
+    def tell(self, values):
+        for value in values:
+            if not (asked := self.client.ask(self.job)).done:
+                self.call("tell", self.job, asked.probe, value)
+
+    @precondition(lambda self: self.job)
+    @rule()
+    def cancel(self):
+        assert self.client.cancel(self.job).state != "running"
+
+    @rule(device=st.sampled_from(["a", "b", "meter", "shutter"]))
+    def unplug(self, device):
+        self.wires[device].broken = True
+
+    @rule(mirror=mirrors)
+    def mend(self, mirror):
+        for wire in self.wires.values():
+            wire.broken = False
+        self.call("reconnect", mirror)
+
+    @precondition(lambda self: not self.wires["shutter"].broken)
+    @rule()
+    def restart(self):
+        self.running.close()
+        self.start()
+
+    @invariant()
+    def status_tells_what_each_device_shows(self):
+        if self.job and self.client.ask(self.job).done:  # otherwise it now waits under a probe
+            self.job = None
+        for name, mirror in self.client.status().mirrors.items():
+            if mirror.state != "fault":
+                assert mirror.output == self.wires[name].history[-1].tolist()
+            if self.job is None:
+                assert not mirror.probing
+        assert not self.wires["shutter"].history[-1]
+
+    @invariant()
+    def no_limit_was_ever_passed(self):
+        a, b = (np.array(self.wires[name].history) for name in "ab")
+        assert max(np.abs(a).max(), np.abs(b).max()) <= 1
+        assert np.abs(np.diff(a[:, NEIGHBOURS])).max() <= 0.5 + 1e-12
+
+
+TestBench = Bench.TestCase
+TestBench.settings = settings(max_examples=12, stateful_step_count=40)
