@@ -1,0 +1,153 @@
+classdef DmctlClient < handle
+    % A client of the dmctl daemon, for MATLAB and Octave. It needs JeroMQ on the Java path.
+    %
+    %   javaaddpath('jeromq.jar');
+    %   dm = DmctlClient('tcp://127.0.0.1:5555');
+    %   dm.call('set_modes', 'mirror', 'dm1', 'modes', struct('n', 4, 'm', 0, 'amplitude', 0.3));
+    %
+    % A request whose reply is late is sent again, and acts once. After call('acquire'), every
+    % request carries the lease. Errors have identifiers such as dmctl:limit and dmctl:busy.
+
+    properties (SetAccess = private)
+        address
+        timeoutS    % how long the daemon may be silent
+        lease = ''
+    end
+
+    properties
+        name = 'MATLAB'    % for the daemon's log
+    end
+
+    properties (Access = private)
+        context = []
+        socket = []
+        sender
+        count = 0
+        awaiting = false
+    end
+
+    methods
+        function self = DmctlClient(address, timeoutS)
+            if nargin < 1, address = 'tcp://127.0.0.1:5555'; end
+            if nargin < 2, timeoutS = 3; end
+            self.address = char(address);
+            self.timeoutS = timeoutS;
+            % Not rand, which gives the same numbers in every new MATLAB.
+            uuid = javaMethod('randomUUID', 'java.util.UUID');
+            self.sender = char(uuid.toString());
+        end
+
+        function result = call(self, method, varargin)
+            % Any method of the protocol, with its parameters as name, value, name, value, ...
+            method = char(method);
+            if mod(numel(varargin), 2)
+                error('dmctl:invalid', 'Give each parameter as a name and a value.');
+            end
+            self.count = self.count + 1;
+            params = struct('retry', sprintf('%s#%d', self.sender, self.count), 'client', self.name);
+            if ~isempty(self.lease), params.lease = self.lease; end
+            for k = 1:2:numel(varargin)
+                params.(char(varargin{k})) = varargin{k + 1};
+            end
+
+            reply = self.deliver(method, params);
+            if isfield(reply, 'error')
+                if strcmp(reply.error.data.kind, 'lease'), self.lease = ''; end
+                error(['dmctl:' reply.error.data.kind], '%s', reply.error.message);
+            end
+            result = reply.result;
+            if strcmp(method, 'acquire'), self.lease = result.lease; end
+            if strcmp(method, 'release'), self.lease = ''; end
+        end
+
+        function result = wait(self, job)
+            % Wait for a job and return its result, or throw its error.
+            status = self.call('job', 'job', job);
+            while strcmp(status.state, 'running')
+                pause(0.05);
+                status = self.call('job', 'job', job);
+            end
+            if strcmp(status.state, 'cancelled')
+                error('dmctl:cancelled', 'The job was cancelled.');
+            elseif strcmp(status.state, 'failed')
+                error(['dmctl:' status.error.kind], '%s', status.error.message);
+            end
+            result = status.result;
+        end
+
+        function close(self)
+            % Hang up, giving up any lease. The mirrors stay as they are.
+            if ~isempty(self.lease)
+                try
+                    self.call('release');
+                catch
+                    self.lease = '';    % it runs out by itself
+                end
+            end
+            self.hangUp();
+            if ~isempty(self.context)
+                self.context.term();
+                self.context = [];
+            end
+        end
+
+        function delete(self)
+            self.close();
+        end
+    end
+
+    methods (Access = private)
+        function reply = deliver(self, method, params)
+            began = tic;
+            reply = self.exchange(method, params);
+            while isempty(reply)
+                % A new daemon knows no earlier tokens, so there a retry could act a second time.
+                alive = self.exchange('ping', struct());
+                if isempty(alive) || alive.result.uptime_s < toc(began)
+                    error('dmctl:unreachable', ['No answer from a daemon at %s; the request may ' ...
+                        'have been carried out. Check that dmctl serve is running.'], self.address);
+                end
+                reply = self.exchange(method, params);
+            end
+        end
+
+        function reply = exchange(self, method, params)
+            % The reply, or [] if none comes in time.
+            text = jsonencode(struct('jsonrpc', '2.0', 'id', self.count, 'method', method, ...
+                'params', params));
+            if self.awaiting, self.hangUp(); end    % after Ctrl-C
+            if isempty(self.socket), self.connect(); end
+            self.awaiting = true;
+            self.socket.send(text, int32(0));
+            began = tic;
+            while toc(began) < self.timeoutS
+                answer = self.socket.recvStr(int32(0));
+                if ~isempty(answer)
+                    self.awaiting = false;
+                    reply = jsondecode(char(answer));
+                    return
+                end
+            end
+            self.hangUp();    % at once, so that nothing still queued is sent later
+            reply = [];
+        end
+
+        function connect(self)
+            if isempty(self.context)
+                self.context = javaMethod('context', 'org.zeromq.ZMQ', int32(1));
+            end
+            REQ = int32(3);
+            fresh = self.context.socket(REQ);
+            fresh.setLinger(int32(0));
+            fresh.setReceiveTimeOut(int32(100));    % Ctrl-C is noticed only between two waits
+            fresh.connect(self.address);
+            self.socket = fresh;
+        end
+
+        function hangUp(self)
+            if ~isempty(self.socket), self.socket.close(); end
+            self.socket = [];
+            self.awaiting = false;
+        end
+    end
+end

@@ -1,0 +1,49 @@
+% Run by test_examples.py under Octave. Its daemon's meter sees coma; its slow mirror takes 0.6 s.
+javaaddpath(getenv('JEROMQ_JAR'));
+address = getenv('DMCTL_CONNECT');
+
+function kind = failure(action)
+    kind = 'none';
+    try
+        action();
+    catch problem
+        kind = problem.identifier;
+    end
+end
+
+dm = DmctlClient(address, 20);
+other = DmctlClient(address, 20);
+
+% One mode is sent as a bare object, several as a list, and none removes the layer.
+one = struct('n', 4, 'm', 0, 'amplitude', 0.3, 'ratio', 0.8);
+shaped = dm.call('set_modes', 'mirror', 'dm1', 'modes', one);
+assert(numel(shaped.command), 37);
+halves = struct('n', 4, 'm', 0, 'amplitude', {0.1, 0.2}, 'ratio', 0.8);
+assert(dm.call('set_modes', 'mirror', 'dm1', 'modes', halves).command, shaped.command, 1e-12);
+assert(dm.call('set_modes', 'mirror', 'dm1', 'modes', []).command, zeros(37, 1));
+assert(dm.call('save', 'name', 'z = 40 µm').names, {'z = 40 µm'});
+planned = dm.call('plan', 'aberration', one, 'correctors', struct('modes', [4 0], 'ratio', 0.8));
+assert(planned.power_after > planned.power_before);
+
+assert(failure(@() dm.call('set_actuators', 'mirror', 'dm1', 'command', 2 * ones(1, 37))), 'dmctl:limit');
+assert(failure(@() dm.call('set_actuators', 'mirror', 'dm1', 'command', nan(1, 37))), 'dmctl:invalid');
+
+dm.call('acquire', 'ttl_s', 60);
+assert(failure(@() other.call('flatten', 'mirror', 'dm1')), 'dmctl:lease');
+
+read = @() other.call('measure').value;
+before = read();
+correctOnFrames(dm, read, 'mirrors', 'dm1', 'modes', [3 1]);
+assert(read() > 1.1 * before);
+assert(failure(@() correctOnFrames(dm, @() error('lab:scanner', 'stopped'), 'mirrors', 'dm1')), 'lab:scanner');
+assert(other.call('status').job.state, 'cancelled');
+dm.close();
+assert(isempty(other.call('status').lease));
+
+hasty = DmctlClient(address, 0.4);
+hasty.call('set_actuators', 'mirror', 'slow', 'command', 0.125 * ones(1, 37));
+other.call('shutdown');
+assert(failure(@() hasty.call('status')), 'dmctl:unreachable');
+hasty.close();
+other.close();
+disp('all checked');
