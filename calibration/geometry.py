@@ -52,11 +52,15 @@ def pixel_points(sensor: WavefrontSensor) -> np.ndarray:
 
 
 def find_peaks(responses: Responses, sensor: WavefrontSensor) -> np.ndarray:
-    """x + iy of each response's summit; NaN where there is none, or the pupil's edge cuts it."""
+    """x + iy of each response's summit; NaN where that is faint, or the pupil's edge cuts it."""
     height = np.abs(responses.maps - np.median(responses.maps, axis=1, keepdims=True))
-    summit = np.maximum(height - 0.6 * height.max(axis=1, keepdims=True), 0)
-    edge = ~ndimage.binary_erosion(sensor.inside)[sensor.inside]
-    whole = responses.responding() & (summit[:, edge].max(axis=1) <= 0.05 * summit.max(axis=1))
+    tops = height.max(axis=1)
+    strong = responses.responding() & (tops > 0.3 * tops.max())
+    at_edge = height[:, ~ndimage.binary_erosion(sensor.inside)[sensor.inside]].max(axis=1)
+    # A broad summit is placed more precisely, but a small pupil holds too few of those.
+    level = 0.6 if (strong & (at_edge < 0.62 * tops)).sum() >= 9 else 0.85
+    whole = strong & (at_edge < (level + 0.02) * tops)
+    summit = np.maximum(height - level * tops[:, None], 0)
     peaks = np.full(len(summit), np.nan, dtype=complex)
     peaks[whole] = summit[whole] @ pixel_points(sensor) / summit[whole].sum(axis=1)
     return peaks
@@ -95,9 +99,12 @@ def name_faults(
         if len(in_view := silent[gaps < max(sensor.pixel_mm, 0.2 * pitch)]):
             heights = _standing(responses, sensor, working, places, in_view)
             for index in in_view:
-                ring = working & (distance[index] < 1.2 * pitch)
-                around = np.mean((heights - bias)[ring]) if ring.any() else 0.0
-                levels[int(index)] = float(np.clip(heights[index] - around, -1, 1))
+                # The mirror's own warp is smooth, so the neighbours tell what it is here.
+                ring = working & (distance[index] < 1.6 * pitch)
+                apart = (places[ring] - places[index]) / pitch
+                plane = np.column_stack([np.ones(ring.sum()), apart.real, apart.imag])
+                warp = np.linalg.lstsq(plane, (heights - bias)[ring])[0][0]
+                levels[int(index)] = float(np.clip(heights[index] - warp, -1, 1))
     dead = [i for i, level in levels.items() if min(abs(level), abs(level - rest[i])) < _AT_REST]
     return Faults(
         dead=tuple(dead),

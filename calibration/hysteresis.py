@@ -15,7 +15,7 @@ from dmctl.errors import CalibrationError
 Operators = Sequence[tuple[float, float]]
 """(threshold, weight) of each play operator."""
 
-_FITTED_THRESHOLDS = (0.03, 0.07, 0.12, 0.2, 0.3, 0.45, 0.6, 0.8)
+_FITTED_THRESHOLDS = (0.03, 0.07, 0.12, 0.2, 0.3, 0.45, 0.6)
 
 
 class Compensator:
@@ -65,8 +65,8 @@ def relaxing(swings: int = 24) -> Iterator[float]:
         yield (-1) ** swing * (1 - swing / swings)
 
 
-def fit(commands: Floats, responses: Floats) -> Operators:
-    """The operators that best explain one actuator's responses to a run of commands.
+def fit(commands: Floats, responses: Floats) -> tuple[Operators, float]:
+    """The operators that best explain one actuator's responses, and its response per deflection.
 
     Responses are in any unit, and NaN where none was measured. The run must begin with its widest
     swing, unmeasured, so that the earlier past does not matter.
@@ -89,9 +89,9 @@ def fit(commands: Floats, responses: Floats) -> Operators:
             "The mirror's response to small moves is too weak or erratic to model its hysteresis. "
             "Check the settling time, or calibrate without measuring hysteresis."
         )
-    weights /= weights @ (1 - thresholds)
-    pairs = zip(thresholds.tolist(), weights.tolist(), strict=True)
-    return tuple((threshold, weight) for threshold, weight in pairs if threshold and weight)
+    gain = float(weights @ (1 - thresholds))
+    pairs = zip(thresholds.tolist(), (weights / gain).tolist(), strict=True)
+    return tuple((threshold, weight) for threshold, weight in pairs if threshold and weight), gain
 
 
 def loop_width(operators: Operators) -> float:

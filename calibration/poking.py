@@ -57,10 +57,11 @@ def make_patterns(kind: Patterns, actuators: int) -> Floats:
     return np.asarray(columns * rng.choice([-1, 1], count))
 
 
-def choose_poke(probe: Probe, pattern: Floats) -> float:
-    """The size at which a pattern takes half of the range that the sensor has left."""
-    largest = headroom(probe.station.limits, probe.bias, pattern, _LARGEST_POKE)
+def choose_poke(probe: Probe, pattern: Floats, most: float | None) -> float:
+    """The size, up to `most`, at which a pattern takes half of the range the sensor has left."""
+    largest = headroom(probe.station.limits, probe.bias, pattern, most or _LARGEST_POKE)
     still = probe.read()
+    noise = probe.steepness(probe.read() - still)
     room = max(1 - probe.steepness(still), 0.3) / 2
     poke = min(_SMALLEST_POKE, largest)
     _require_room(poke)
@@ -70,8 +71,8 @@ def choose_poke(probe: Probe, pattern: Floats) -> float:
         except OutOfRangeError:
             poke = largest = poke / 2
             continue
-        # Noise makes a small poke look steeper than it is, so the size is approached in steps.
-        before, poke = poke, min(poke * min(room / max(taken, 1e-9), 8), largest)
+        taken = max(taken**2 - noise**2, (room / 8) ** 2) ** 0.5
+        before, poke = poke, min(poke * room / taken, largest)
         if abs(poke / before - 1) < 0.25:
             break
     return poke
@@ -130,14 +131,17 @@ def _require_room(poke: float) -> None:
         raise CalibrationError("The mirror's limits leave no room to poke it. Widen them.")
 
 
-def measure_hysteresis(probe: Probe, actuator: int, response: Floats) -> hysteresis.Operators:
-    """Swing one actuator widely and at random, and fit its path. Empty if it has no loop.
+def measure_hysteresis(
+    probe: Probe, actuator: int, response: Floats
+) -> tuple[hysteresis.Operators, float]:
+    """Swing one actuator widely and at random, and fit its path. No operators if it has no loop.
 
+    With them comes its response to a full swing, over the `response` that small pokes gave.
     Points beyond the sensor's range are visited unmeasured: they still show in what follows.
     """
     alone = np.eye(1, len(probe.bias), actuator)[0]
-    widest = 0.9 * headroom(probe.station.limits, probe.bias, alone)
-    readable = min(widest, 0.6 / probe.steepness(response))
+    widest = 0.95 * headroom(probe.station.limits, probe.bias, alone)
+    readable = min(widest, 0.9 / probe.steepness(response))
 
     def visit(offset: float) -> float:
         probe.show(probe.bias + offset * alone)
@@ -152,12 +156,11 @@ def measure_hysteresis(probe: Probe, actuator: int, response: Floats) -> hystere
         _, falling, _, rising = map(visit, (widest, 0, -widest, 0))
         gaps.append(falling - rising)
     if not min(gaps) > 2 * widest * _LEAST_HYSTERESIS:
-        return ()
+        return (), 1.0
 
     rng = np.random.default_rng(0)
-    spans = np.repeat(widest * np.array([1, 0.6, 0.3, 0.15, 0.6]), 10)
-    offsets = np.column_stack([spans, np.minimum(spans, readable)]).ravel()
-    offsets = np.concatenate([[widest, -widest], offsets * rng.uniform(-1, 1, len(offsets))])
+    wide, near = (rng.uniform(-reach, reach, 60) for reach in (widest, readable))
+    offsets = np.concatenate([[widest, -widest], np.column_stack([wide, near]).ravel()])
     seen = np.empty(len(offsets))
     for index, offset in enumerate(offsets):
         seen[index] = visit(offset)

@@ -10,7 +10,7 @@ from dmctl.arrays import Floats
 from dmctl.calibration import geometry, poking
 from dmctl.calibration.calibration import Calibration
 from dmctl.calibration.flattening import flatten
-from dmctl.calibration.hysteresis import Compensator, Operators, loop_width
+from dmctl.calibration.hysteresis import Operators, loop_width
 from dmctl.calibration.poking import Patterns, Responses
 from dmctl.calibration.sensing.interferometer import Interferometer
 from dmctl.calibration.sensing.wavefront import WavefrontSensor
@@ -24,7 +24,7 @@ from dmctl.errors import CalibrationError
 class Options:
     patterns: Patterns = "hadamard"
     poke: float | None = None
-    """In command units. By default it is chosen to suit the sensor's range."""
+    """The largest poke, in command units. Within that it is chosen to suit the sensor's range."""
     averages: int = 1
     hysteresis: bool = True
     polarity: int = 1
@@ -45,13 +45,13 @@ def calibrate(station: Station, options: Options | None = None) -> Calibration:
     probe.begin("Choosing the poke", 0.04)
     # A single actuator might be a dead one, so the first trials always move many.
     many = poking.make_patterns("hadamard", actuators)[0, :actuators]
-    poke = options.poke or poking.choose_poke(probe, many)
+    poke = poking.choose_poke(probe, many, options.poke)
     probe.begin("Timing the mirror and the camera", 0.1)
-    settle_ms = measure_timing(probe, headroom(station.limits, probe.bias, many, poke) * many)
+    settle_ms = measure_timing(probe, poke * many)
 
     probe.begin("Poking", 0.85)
-    if options.patterns == "push_pull" and options.poke is None:
-        poke = _single_poke(probe, poke, many)
+    if options.patterns == "push_pull":
+        poke = min(_single_poke(probe, poke, many), options.poke or 0.5)
     patterns = poking.make_patterns(options.patterns, actuators)
     responses = poking.measure_responses(probe, patterns, poke)
     if not responses.responding().any():
@@ -66,11 +66,11 @@ def calibrate(station: Station, options: Options | None = None) -> Calibration:
     probe.begin("Measuring hysteresis", 0.93)
     operators: Operators = ()
     if options.hysteresis:
-        operators = poking.measure_hysteresis(probe, central, responses.maps[central].astype(float))
+        response = responses.maps[central].astype(float)
+        operators, gain = poking.measure_hysteresis(probe, central, response)
     if operators:
-        gain = _poke_gain(operators, probe.bias[central], responses.poke)
         responses = dataclasses.replace(
-            responses, maps=responses.maps / gain, blanks=responses.blanks / gain
+            responses, maps=gain * responses.maps, blanks=gain * responses.blanks
         )
         probe.compensate(operators)
 
@@ -135,7 +135,7 @@ def _single_poke(probe: Probe, poke: float, many: Floats) -> float:
     if not bound_by_limits:
         return 2 * poke
     steepness = probe.steepness(probe.at(probe.bias + poke * many) - probe.at(probe.bias))
-    return min(0.5, max(2 * poke, 0.8 * poke / steepness))
+    return max(2 * poke, 0.8 * poke / steepness)
 
 
 def _central_actuator(responses: Responses, peaks: np.ndarray) -> int:
@@ -153,19 +153,9 @@ def _with_polarity(sensor: Interferometer, responses: Responses, polarity: int) 
     return dataclasses.replace(responses, maps=-responses.maps, at_bias=-responses.at_bias)
 
 
-def _poke_gain(operators: Operators, bias: float, poke: float) -> float:
-    """How far an actuator with this hysteresis really moved, per unit of a small poke."""
-    actuator = Compensator(operators, np.array([bias + poke]))
-    ends = []
-    for way in (-1, 1, -1):
-        actuator.update(np.array([bias + way * poke]))
-        ends.append(actuator.deflection[0])
-    return float(ends[1] - ends[2]) / (2 * poke)
-
-
 def _calibrated_radius_mm(sensor: WavefrontSensor, fill: float) -> float:
     """The radius that makes `fill` true of the beam, if the measured disc about reaches it."""
-    if sensor.beam_radius_mm is not None and sensor.beam_radius_mm / fill < 1.05 * sensor.radius_mm:
+    if sensor.beam_radius_mm is not None and sensor.beam_radius_mm / fill < 1.1 * sensor.radius_mm:
         return sensor.beam_radius_mm / fill
     return sensor.radius_mm
 

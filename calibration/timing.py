@@ -20,7 +20,7 @@ def measure_timing(probe: Probe, poke: Floats) -> float:
     start = probe.at(low)
     step = probe.at(high) - start
     noise = np.array([probe.next_wavefront() for _ in range(6)])
-    if np.std(step) < 3 * np.std(noise[-1] - noise[-2]):
+    if np.std(step) <= 1.5 * np.std(noise[-1] - noise[-2]):
         raise CalibrationError(
             "The wavefront hardly changes when the mirror moves. Check that the mirror is powered "
             f"and that this sensor sees it, and that the camera queues at most {MAX_STALE_FRAMES} "

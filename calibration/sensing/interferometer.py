@@ -69,7 +69,9 @@ class Interferometer(WavefrontSensor):
 
         survey_step = points[0, 1, 0] - points[0, 0, 0]
         places = np.array(np.meshgrid(*(centre[:, None] + axis)))[::-1] / survey_step
-        self.inside = ndimage.map_coordinates(lit.astype(float), places, order=1) > 0.5
+        # Within the filter's blur of the rim, the phase is that of the light further in.
+        depth = survey_step * (ndimage.distance_transform_edt(lit) - 0.5)
+        self.inside = ndimage.map_coordinates(depth, places, order=1) > 1 / (3 * band)
         self.pixel_mm = step * pixel_um / 1000
         distance = np.hypot(*pixel_grid(self.inside.shape, self.pixel_mm))
         self.radius_mm = 0.999 * float(distance[~self.inside].min())
@@ -173,7 +175,10 @@ def _survey(light: Floats, carrier: Floats, band: float) -> tuple[Bools, Floats,
     contrast = ndimage.gaussian_filter(amplitude, blur / 2)
     # A sharp edge, once blurred, lies where the contrast has fallen to about half.
     nearby = ndimage.maximum_filter(contrast, 2 * math.ceil(blur) + 1)
-    lit = (contrast > 0.55 * nearby) & (contrast > _FAINTEST * contrast.max())
+    # At right angles to the carrier the spectrum holds only noise.
+    empty = _Sideband(light.shape, carrier[::-1] * [1, -1], band, x, y)(light)
+    faintest = max(_FAINTEST * contrast.max(), 6 * float(np.percentile(np.abs(empty), 40)))
+    lit = (contrast > 0.55 * nearby) & (contrast > min(faintest, 0.4 * contrast.max()))
     # The transform wraps round, so the phase is false along the borders of the frame.
     border = math.ceil(blur)
     lit &= np.pad(np.ones(np.subtract(lit.shape, 2 * border).clip(0), dtype=bool), border)

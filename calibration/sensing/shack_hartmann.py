@@ -79,11 +79,11 @@ class ShackHartmann(WavefrontSensor):
     def slopes(self, frame: Frame) -> Floats:
         """[lenslet, (x, y)] in milliradians; NaN where a spot is missing."""
         light = self._light(frame)
-        clipped = self._windows.cut(frame.pixels).max(axis=1) >= frame.full_scale
+        clipped = self._windows.cut(frame.pixels).max(axis=1) >= np.float32(frame.full_scale)
         if clipped.mean() > _MOST_SATURATED:
             raise _saturated()
         spots, heights = self._locate(light)
-        brightness = heights / np.maximum(self._heights, 1e-300)
+        brightness = heights / np.maximum(self._heights, 1e-30)
         typical = np.median(brightness)
         seen = (heights > 5 * noise_of(light)) & (brightness > 0.15 * typical)
         if typical < 0.02 or seen.mean() < 1 - _MOST_MISSING:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.lib.stride_tricks import sliding_window_view
+from numpy.typing import NDArray
 from scipy import ndimage
 from scipy.spatial import KDTree
 
@@ -23,16 +23,21 @@ class Windows:
 
     def __init__(self, centres: Floats, side: int, shape: tuple[int, ...]) -> None:
         corners = np.rint(centres - (side - 1) / 2).astype(np.intp)
-        self._corners = np.clip(corners, 0, np.array(shape[::-1]) - side)
-        self._side = side
+        corners = np.clip(corners, 0, np.array(shape[::-1]) - side)
+        self._corners, self._side = corners.astype(float), side
+        self._row_starts = (corners[:, 1:] + np.arange(side)) * shape[1] + corners[:, :1]
+        self._firsts = np.arange(len(corners)) * side**2
         rows, columns = np.indices((side, side)).reshape(2, -1)
-        self._moments = np.array([columns, rows, np.ones(side**2)], dtype=float).T
-        self._mean = np.full(side**2, 1 / side**2)
+        self._moments = np.column_stack([columns, rows, np.ones(side**2)]).astype(np.float32)
+        self._mean = np.full(side**2, 1 / side**2, dtype=np.float32)
+        self._zeros = np.zeros((len(corners), side**2), dtype=np.float32)  # quicker than a scalar
 
-    def cut(self, pixels: Floats) -> Floats:
+    def cut(self, pixels: Floats) -> NDArray[np.float32]:
         """[window, pixel]: a copy of what each window holds."""
-        squares = sliding_window_view(pixels, (self._side, self._side))
-        return squares[self._corners[:, 1], self._corners[:, 0]].reshape(len(self._corners), -1)
+        frame = np.ascontiguousarray(pixels, dtype=np.float32)
+        # Seen as one opaque item, a window's whole row is copied in one step.
+        runs = np.ndarray(frame.size - self._side + 1, f"V{4 * self._side}", frame, strides=4)
+        return runs[self._row_starts].view(np.float32)
 
     def centroids(self, pixels: Floats) -> tuple[Floats, Floats]:
         """Each spot's (x, y) in the frame, and its height above its window's mean.
@@ -41,12 +46,11 @@ class Windows:
         """
         windows = self.cut(pixels)
         mean = windows @ self._mean
-        heights = windows[np.arange(len(windows)), windows.argmax(axis=1)] - mean
-        level = (mean + _THRESHOLD * heights)[:, None]
-        windows -= level
-        np.maximum(windows, 0, out=windows)
+        heights = windows.take(self._firsts + windows.argmax(axis=1)) - mean
+        windows -= (mean + _THRESHOLD * heights)[:, None]
+        np.maximum(windows, self._zeros, out=windows)
         sums = np.square(windows, out=windows) @ self._moments
-        return self._corners + sums[:, :2] / np.maximum(sums[:, 2:], 1e-300), heights
+        return self._corners + sums[:, :2] / np.maximum(sums[:, 2:], 1e-30), heights
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,13 +90,14 @@ def find_grid(pixels: Floats) -> Grid:
 def well_lit(pixels: Floats, places: Floats, pitch: float) -> tuple[Bools, Floats]:
     """Which of these places hold a whole spot, and how much light each holds."""
     windows = Windows(places, int(pitch), pixels.shape).cut(pixels)
-    floor = np.percentile(windows, 25, axis=1)
+    low, floor = np.percentile(windows, (25, 50), axis=1)
     flux, heights = windows.mean(axis=1) - floor, windows.max(axis=1) - floor
     around = KDTree(places).query_ball_point(places, 1.2 * pitch)
     lit = flux > _LEAST_LIT * np.array([np.sort(flux[near])[-2:][0] for near in around])
-    lit &= heights > max(_DIMMEST * np.percentile(heights, 98), 12 * noise_of(pixels))
+    lit &= heights > max(_DIMMEST * np.percentile(heights, 98), 10 * noise_of(pixels))
     if lit.sum() >= MIN_LENSLETS:  # scattered light is not as peaked as a spot
-        lit &= heights * np.median(flux[lit] / heights[lit]) > 0.3 * flux
+        spread = flux + floor - low
+        lit &= heights * np.median(spread[lit] / heights[lit]) > 0.35 * spread
     if lit.sum() < MIN_LENSLETS:
         raise too_dark("grid of spots")
     return lit, flux

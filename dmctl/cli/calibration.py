@@ -32,7 +32,7 @@ def calibrate(
         Literal["hadamard", "push_pull"], typer.Option(help="All actuators at once, or one by one.")
     ] = "hadamard",
     poke: Annotated[
-        float | None, typer.Option(metavar="COMMAND", help="By default, to suit the sensor.")
+        float | None, typer.Option(metavar="COMMAND", help="The largest poke to use.")
     ] = None,
     averages: Annotated[int, typer.Option(metavar="N", help="Frames for each shape.")] = 1,
     hysteresis: Annotated[

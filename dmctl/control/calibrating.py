@@ -173,7 +173,7 @@ def _warnings(mirror: BenchMirror, calibration: Calibration, flat_rms_rad: float
             f"settle_ms is {mirror.driver.settle_ms:g}. Raise it, or take it out."
         )
     seen_mm = float(notes.get("beam_radius_mm", mirror.pupil.beam.radius_mm))
-    if abs(seen_mm / mirror.pupil.beam.radius_mm - 1) > 0.1:
+    if abs(seen_mm / mirror.pupil.beam.radius_mm - 1) > 0.05:
         warnings.append(
             "The sensor saw a Gaussian beam of another size than the bench file's. If that is the "
             f"beam in use, set its fill to {seen_mm / calibration.radius_mm:.3g}."

@@ -45,7 +45,8 @@ def test_fit_recovers_the_operators_in_any_unit():
     for command in commands:
         mirror.update(np.array([command]))
         responses.append(5 - 3 * mirror.deflection[0])
-    fitted = hysteresis.fit(commands, np.array([np.nan, np.nan, *responses[2:]]))
+    fitted, gain = hysteresis.fit(commands, np.array([np.nan, np.nan, *responses[2:]]))
+    assert gain == pytest.approx(3)
     np.testing.assert_allclose([pair for pair in fitted if pair[1] > 1e-6], sorted(OPERATORS))
 
 

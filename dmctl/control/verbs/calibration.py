@@ -32,8 +32,8 @@ class CalibrationVerbs(VerbGroup):
         """Start a job that measures a mirror with a wavefront sensor, and leaves it flat.
 
         The new calibration is saved, beside the one before, and clears the mirror's layers. A
-        cancel or a failure changes nothing. `poke` is in command units; by default it suits the
-        sensor's range. `hysteresis` false spares one actuator a swing over most of its stroke.
+        cancel or a failure changes nothing. Pokes suit the sensor's range, up to `poke` in
+        command units. `hysteresis` false spares one actuator a swing over most of its stroke.
         For an interferometer, `polarity` says whether a positive command raises or lowers the
         wavefront, and `wavelength_nm` is its laser's, if that is not the bench's.
         """
