@@ -13,6 +13,7 @@ from dmctl.control.correction.overlap import Sample
 from dmctl.control.correction.posterior import Posterior
 from dmctl.control.correction.prior import Prior
 from dmctl.control.correction.scans import Scan
+from dmctl.control.correction.scout import Scout
 
 WORTH_A_READING = 2e-4
 """The search ends when one more reading would win less than this share of the signal."""
@@ -21,6 +22,12 @@ _PROBES_RAD = np.array([0.3, 0.5, 0.75])
 _DIRECTIONS = 4
 _RULED_OUT = 12.0  # in log evidence
 _REPEATS = 4
+
+# From a start this dim the search can end on a false peak. The fit must then also foretell a few
+# distant probes, to within a share of the brightest reading.
+_DIM = 0.24
+_FAR_RAD, _FAR_PROBES, _FAR_TOLERANCE = 1.3, 5, 0.015
+_WARY_PER_MODE = 7
 
 Verdict = Literal["noisy", "misfit", "no response"]
 
@@ -41,6 +48,10 @@ class ModelSearch(Method):
         self._fits: list[Posterior] = []
         self._level = 0.0
         self._surprises = [0.0]
+        self._far_misses: list[float] = []
+        self._rng = np.random.default_rng(0)
+        self._scout = Scout(basis, prior, self._rng)
+        self._scouted = np.zeros(len(prior.modes))
         super().__init__(basis)
 
     def estimates(self) -> list[Estimate]:
@@ -65,23 +76,24 @@ class ModelSearch(Method):
                 yield _PROBES_RAD[-1] * axis
         calm, review_at = 0, 3 * count + 12
         while self._responds():
-            posterior = self._fit()
+            posterior, taken = self._fit(), len(self.readings)
             # Doubt falls as one over the readings, so the next one wins doubt / readings.
-            calm = calm + 1 if posterior.doubt < self._worth * len(self.readings) else 0
-            if calm > 2 + count // 4:
+            calm = calm + 1 if posterior.doubt < self._worth * taken else 0
+            if self._wary(posterior):
+                if taken > 2 * count and (posterior.doubt < 0.05 or taken % 2):
+                    yield from self._probe_far(posterior)
+                    continue
+            elif calm > 2 + count // 4:
                 return
-            if len(self.readings) >= review_at and not calm:
-                review_at += 2 * count + 12
+            elif taken >= review_at and not calm:
+                review_at = taken + 2 * count + 12
                 verdict = yield from self._review()
                 if verdict == "misfit":
                     yield from self._fall_back()
                     return
                 if verdict == "no response":
                     break
-            probe, expected = self._most_telling(posterior)
-            reading = yield probe
-            if np.allclose(reading.amplitudes, probe, atol=0.01):  # else the limits surprised us
-                self._surprises.append(reading.value - expected)
+            yield from self._probe_near(posterior)
         self.best, self.posterior = np.zeros(count), None
         self.notes.append("The signal does not respond to the mirror. Check the light and sensor.")
 
@@ -90,29 +102,68 @@ class ModelSearch(Method):
         return bool(values.any() and (len(values) <= len(self.basis) + 4 or np.ptp(values) > 0))
 
     def _fit(self) -> Posterior:
+        """Bring every fit up to date, and follow the likeliest."""
         largest = float(np.abs(self.values).max())
         if largest > 100 * self._level:  # at the start, or if that was too dark to give the scale
-            self._level = largest if not self._level else largest / 5
-            self._fits = [
-                Posterior(self.basis, self._prior, sample, self._level) for sample in self._samples
-            ]
-        turn = len(self.readings) % len(self._fits)
-        for index, fit in enumerate(self._fits):
-            fit.update(self.readings, explore=index == turn and fit.doubt > 0.02)
-        posterior = max(self._fits, key=lambda fit: fit.log_evidence)
+            self._level = largest / 5 if self._level else largest
+            self._fits = [self._new_fit(sample) for sample in self._samples]
+        for fit in self._fits:
+            fit.update(self.readings)
+        self._fits.sort(key=lambda fit: -fit.log_evidence)
+        if self._wary(self._fits[0]):
+            self._add_rival(self._fits[0])
+        self.posterior = leader = max(self._fits, key=lambda fit: fit.log_evidence)
         if len(self.readings) > 1.5 * len(self.basis) + 5:
-            least = posterior.log_evidence - _RULED_OUT
+            least = leader.log_evidence - _RULED_OUT
             self._fits = [fit for fit in self._fits if fit.log_evidence > least]
-        self.best, self.posterior = posterior.best, posterior
-        return posterior
+        self.best = leader.best
+        return leader
 
-    def _most_telling(self, posterior: Posterior) -> tuple[Floats, float]:
-        """The best of some probes along the least certain directions, and its expected signal."""
+    def _new_fit(self, sample: Sample) -> Posterior:
+        return Posterior(self.basis, self._prior, sample, self._level)
+
+    def _wary(self, posterior: Posterior) -> bool:
+        """Whether the fit may be a false one."""
+        count, values = len(self.basis), self.values
+        if posterior.sample != "point" or not count <= len(values) < _WARY_PER_MODE * count:
+            return False
+        dim = posterior.start_power < _DIM
+        dim |= self.basis.points.fibre and bool(values[0] < _DIM * values.max())
+        misses = self._far_misses[-_FAR_PROBES:]
+        return dim and not (len(misses) == _FAR_PROBES and np.mean(np.square(misses)) < 1)
+
+    def _add_rival(self, leader: Posterior) -> None:
+        """If the scout has found something new, fit in earnest from there."""
+        phases = np.array([each.phase for each in self.readings], dtype=np.float32)
+        found = self._scout.search(phases, leader.fields(), leader.best @ self.basis.phases)
+        if np.linalg.norm(found - self._scouted) < 1:
+            return
+        rival = self._new_fit("point")
+        rival.start_at(found)
+        if all(np.linalg.norm(rival.best - fit.best) > 0.3 for fit in self._fits):
+            self._scouted = found
+            for _ in range(2):
+                rival.update(self.readings)
+            self._fits = [*self._fits[: len(self._samples)], rival]
+
+    def _probe_near(self, posterior: Posterior) -> Steps:
+        """The most telling of some probes along the least certain directions."""
         axes = np.linalg.eigh(posterior.covariance)[1].T[-_DIRECTIONS:]
         steps = np.vstack([size * axes for size in _PROBES_RAD])
         probes = posterior.best + np.vstack([0 * axes[0], steps, -steps])
         expected, worth = posterior.preview(probes)
-        return probes[worth.argmax()], float(expected[worth.argmax()])
+        chosen = worth.argmax()
+        reading = yield probes[chosen]
+        if np.allclose(reading.amplitudes, probes[chosen], atol=0.01):  # or the limits changed it
+            self._surprises.append(reading.value - expected[chosen])
+
+    def _probe_far(self, posterior: Posterior) -> Steps:
+        modes = self._prior.shapes[: len(self._prior.modes)]
+        away = self.basis.amplitudes_of(self._rng.normal(size=len(modes)) @ modes)
+        reading = yield posterior.best + _FAR_RAD * away / np.linalg.norm(away)
+        expected = posterior.preview(reading.amplitudes[None])[0][0]
+        allowed = np.hypot(_FAR_TOLERANCE * self.values.max(), 1.5 * posterior.noise(expected))
+        self._far_misses.append((reading.value - expected) / allowed)
 
     def _review(self) -> Generator[Floats, Reading, Verdict]:
         """Why is this taking so long? Reading one shape several times tells noise from misfit."""

@@ -16,13 +16,20 @@ from dmctl.control.correction.basis import Basis
 from dmctl.control.correction.method import Reading
 from dmctl.control.correction.overlap import Sample
 from dmctl.control.correction.prior import Prior
-from dmctl.control.correction.response import LOG_EXPONENT, LOG_START, Prediction, Response
+from dmctl.control.correction.response import (
+    BACKGROUND,
+    BLEACHING,
+    LOG_EXPONENT,
+    Prediction,
+    Response,
+)
 
 # Each source of variance: its usual standard deviation, and how far that may stray, in e-folds.
 # Signals are in units of the first reading.
 _SOURCES = {
-    "aberration": (1.0, 0.35),
-    "other modes": (1.0, 0.5),
+    "the prior's modes": (1.0, 0.6),
+    "its other modes": (1.0, 0.5),
+    "the mirror's shapes": (1.0, 0.35),
     "log start": (2.0, 0.01),
     "background": (0.2, 0.7),
     "log exponent": (0.35, 0.2),
@@ -36,11 +43,9 @@ _SOURCES = {
 _USUAL, _STRAY = np.array(list(_SOURCES.values())).T
 _ERRORS = slice(-4, None)
 
-_STEPS = 4
-_RIVAL_STEPS = 8
-_RIVAL_LIFE = 3
-_SETTLED = 0.02
-_RADIAL = 3.0
+_STEPS = 5
+_SETTLED = 0.02  # a step that promises less than this in χ² is not taken
+_RADIAL = 3.0  # the error in the signal's fall with distance, over that in its curvature
 
 
 class _Fit(NamedTuple):
@@ -60,21 +65,44 @@ class Posterior:
         self.log_evidence = 0.0
         self._basis, self._prior, self._level = basis, prior, level
         self._response = Response(basis, prior, sample)
-        self._source = np.concatenate([prior.is_other, np.arange(2, 7)]).astype(int)
+        self._source = np.concatenate([prior.kinds, np.arange(3, 8)])
         self._variances = _USUAL**2
         self._mean = np.zeros(len(self._source))
         self._mean[LOG_EXPONENT] = 0.15 if sample == "point" else np.log(2)
-        self._unknowns = self._rival = self._mean
-        self._rival_age = 0
-        self._rng = np.random.default_rng(0)
+        self._unknowns = self._mean.copy()
 
     @property
     def doubt(self) -> float:
         """The share of the power that `best` is expected to miss for want of readings."""
         return float(np.trace(self.covariance))
 
-    def update(self, readings: Sequence[Reading], *, explore: bool) -> None:
-        """Fit again. With `explore`, also look for a better fit far from the present one."""
+    @property
+    def start_power(self) -> float:
+        """P before any correction."""
+        return float(self._seen.power[0])
+
+    def noise(self, value: float) -> float:
+        """The standard deviation of a reading of this size."""
+        shared, dark = self._variances[_ERRORS][:2]
+        return float(np.sqrt(shared * value**2 + dark * self._level**2))
+
+    def fields(self) -> Floats:
+        """The readings as √P, to an unknown scale."""
+        light, exponent = self._values, 1.0
+        if not self._basis.points.fibre:  # behind a fibre, a false fit would distort these two
+            light = light - self._unknowns[BACKGROUND]
+            exponent = np.exp(np.clip(self._unknowns[LOG_EXPONENT], -1, 1))
+        unbleached = light * np.exp(np.clip(self._unknowns[BLEACHING] * self._times, -5, 5))
+        return np.asarray(np.maximum(unbleached, 1e-9) ** (0.5 / exponent))
+
+    def start_at(self, amplitudes: Floats) -> None:
+        """Begin from this aberration, in the prior's `modes`."""
+        self._unknowns[: len(amplitudes)] = amplitudes
+        self._variances[0] = max(1, np.mean(amplitudes**2))
+        self.best, self.covariance = self._response.best(self._unknowns), self.covariance / 100
+
+    def update(self, readings: Sequence[Reading]) -> None:
+        """Fit again, from the last fit."""
         self._phases = np.array([each.phase for each in readings], dtype=np.float32)
         self._amplitudes = np.array([each.amplitudes for each in readings])
         self._values = np.array([each.value for each in readings]) / self._level
@@ -84,18 +112,17 @@ class Posterior:
         noise = self._noise(self._errors(self._amplitudes, before, self._values))
         whiten = np.linalg.inv(np.linalg.cholesky(noise))
         fit = self._descend(self._unknowns, whiten, _STEPS, before)
-        if explore:
-            fit = self._challenge(fit, whiten)
-        self._unknowns = fit.unknowns
+        self._unknowns, self._seen = fit.unknowns, fit.prediction
         self.best = self._response.best(fit.unknowns)
         self._condition(fit.prediction)
 
     def preview(self, probes: Floats) -> tuple[Floats, Floats]:
         """The signal expected under each probe, and by how much reading it would cut the doubt."""
         count = len(self._values)
-        phases = np.vstack([self._phases, (probes @ self._basis.phases).astype(np.float32)])
-        times = np.concatenate([self._times, np.full(len(probes), count)])
-        seen = self._response.predict(self._unknowns, phases, times)
+        phases = np.vstack([self._phases[0], (probes @ self._basis.phases).astype(np.float32)])
+        ahead = self._response.predict(self._unknowns, phases, np.full(len(phases), float(count)))
+        pairs = zip(self._seen, ahead, strict=True)
+        seen = Prediction(*(np.concatenate([past, future[1:]]) for past, future in pairs))
         noise = self._noise(self._errors(np.vstack([self._amplitudes, probes]), seen, seen.signal))
         with_unknowns = seen.slopes[count:] * self._variances[self._source]
         with_readings = seen.slopes @ with_unknowns.T + noise[:, count:]
@@ -110,7 +137,7 @@ class Posterior:
         sizes = np.array([mode.amplitude for mode in self._prior.modes])
         count = len(sizes)
         prior = self._variances[self._source[:count]]
-        with_readings = self._slopes[:, :count] * prior
+        with_readings = self._seen.slopes[:, :count] * prior
         variance = prior - (self._precision @ with_readings * with_readings).sum(axis=0)
         return self._unknowns[:count] * sizes, np.sqrt(np.maximum(variance, 0)) * sizes
 
@@ -169,24 +196,9 @@ class Posterior:
             fit, step = (trial, None) if trial.cost < fit.cost else (fit, step / 3)
         return fit
 
-    def _challenge(self, fit: _Fit, whiten: Floats) -> _Fit:
-        """A strong aberration has false fits. A rival, started afresh every so often, tests it."""
-        rival = self._descend(self._rival, whiten, _RIVAL_STEPS)
-        self._rival_age += 1
-        if rival.cost < fit.cost:
-            fit, rival, self._rival_age = rival, fit, 0
-        self._rival = rival.unknowns
-        apart = np.linalg.norm(self._response.to_best @ (rival.unknowns - fit.unknowns))
-        if apart < 0.15 or self._rival_age >= _RIVAL_LIFE:
-            spread = np.sqrt(self._variances[self._source])
-            drawn = self._rng.normal(0, 0.75 * spread) + self._rng.uniform() * fit.unknowns
-            self._rival = np.concatenate([drawn[:LOG_START], self._mean[LOG_START:]])
-            self._rival_age = 0
-        return fit
-
     def _condition(self, seen: Prediction) -> None:
         """Linearise at the fit, learn the sizes of the variances, and find what doubt is left."""
-        slopes = self._slopes = seen.slopes
+        slopes = seen.slopes
         errors = self._errors(self._amplitudes, seen, self._values)
         target = self._values - seen.signal + slopes @ (self._unknowns - self._mean)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dmctl.arrays import Floats
+from dmctl.arrays import Floats, Ints
 from dmctl.control.correction.basis import Basis
 from dmctl.optics.modes import Mode, orders_up_to
 from dmctl.optics.zernike import wavefront
@@ -41,11 +41,10 @@ class Prior:
         return cls(points.centred(np.array(shapes)), modes, others)
 
     @property
-    def is_other(self) -> Floats:
-        """1 for each shape that is one of the `others`, and 0 for the rest."""
-        flags = np.zeros(len(self.shapes))
-        flags[len(self.modes) : len(self.modes) + len(self.others)] = 1
-        return flags
+    def kinds(self) -> Ints:
+        """For each shape: 0 for one of the `modes`, 1 for another, and 2 for the mirror's."""
+        ends = np.cumsum([len(self.modes), len(self.others)])
+        return np.searchsorted(ends, np.arange(len(self.shapes)), side="right")
 
 
 def _sized(orders: Sequence[tuple[int, int]], total_rad: float) -> tuple[Mode, ...]:

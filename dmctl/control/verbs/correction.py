@@ -59,9 +59,9 @@ class CorrectionVerbs(VerbGroup):
         It uses all calibrated mirrors, and all modes from n = 2 to `max_order` (4), unless told
         otherwise. `max_readings` counts the final check too. `search_ratio` also chooses R/w for
         each mirror. `hold_focus` takes tilt and defocus out of the modes; it is on by default
-        for cameras and external readings. `basis`, `probe_rad` and `points` are for the methods other than
-        `model`. With the sensor `external`, loop over `ask`, a reading and `tell`; the job fails
-        if a `tell` takes over `timeout_s`.
+        for cameras and external readings. `basis`, `probe_rad` and `points` are for the methods
+        other than `model`. With the sensor `external`, loop over `ask`, a reading and `tell`; the
+        job fails if a `tell` takes over `timeout_s`.
         """
         from dmctl.control.correction import request
         from dmctl.control.correction.sensorless import Search

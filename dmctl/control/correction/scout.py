@@ -1,0 +1,69 @@
+"""A quick, rough fit from many starts, for aberrations so strong that a fit can settle wrongly.
+
+Beyond about 2 rad the signal has false peaks, at which the middle of the beam is corrected and
+parts of its rim are a whole wave out. The scout keeps the middle and throws the rim about.
+"""
+
+import numpy as np
+
+from dmctl.arrays import Floats
+from dmctl.control.correction.basis import Basis
+from dmctl.control.correction.overlap import Overlap, Singles
+from dmctl.control.correction.prior import Prior
+
+_SIZE = 3.0  # of the aberration, over the prior's
+_NOISE = 0.01  # of the largest field
+_STEPS = 20
+_STARTS = 2
+
+
+class Scout:
+    """Its unknowns are the amplitudes of the prior's `modes` alone, and the scale."""
+
+    def __init__(self, basis: Basis, prior: Prior, rng: np.random.Generator) -> None:
+        points, shapes = basis.points, prior.shapes[: len(prior.modes)]
+        self._overlap = Overlap(points, "point")
+        self._shapes, self._weights = shapes.astype(np.float32), points.weights.astype(np.float32)
+        middle = points.weights * np.exp(-3 * (points.x**2 + points.y**2))
+        middle /= middle.sum()
+        weighted = (shapes - (shapes @ middle)[:, None]) * middle
+        ridge = 0.03 * prior.modes[0].amplitude ** 2 * np.eye(len(shapes))
+        self._matching_middle = np.linalg.solve(weighted @ shapes.T + ridge, weighted)
+        self._found = np.zeros(len(shapes))
+        self._rng = rng
+
+    def search(self, phases: Singles, fields: Floats, correction: Floats) -> Floats:
+        """The best amplitudes yet, for fields (√P, to any scale) read under these phases."""
+        fields = fields / fields.max()
+        fits = [self._descend(self._found, phases, fields, 3)]
+        for _ in range(_STARTS):
+            start = self._rng.normal(0, _SIZE * self._rng.uniform(0.3, 1.2), len(self._found))
+            start -= self._matching_middle @ (correction + start @ self._shapes)
+            fits.append(self._descend(start, phases, fields, _STEPS))
+        self._found = min(fits, key=lambda fit: fit[1])[0]
+        return self._found
+
+    def _descend(
+        self, amplitudes: Floats, phases: Singles, fields: Floats, steps: int
+    ) -> tuple[Floats, float]:
+        """Levenberg-Marquardt. Gives the amplitudes and their cost."""
+        best, least, damping = amplitudes, np.inf, 3.0
+        for _ in range(steps):
+            total = phases + amplitudes.astype(np.float32) @ self._shapes
+            power, by_phase, _ = self._overlap(total, self._weights)
+            field = np.sqrt(power + 1e-9)
+            scale = field @ fields / (field @ field)
+            missed = (fields - scale * field) / _NOISE
+            cost = float(missed @ missed + amplitudes @ amplitudes / _SIZE**2)
+            if cost < least:
+                best, gained, least, damping = amplitudes, least - cost, cost, damping / 3
+                if gained < 0.005 * cost:
+                    break
+                slopes = by_phase @ self._shapes.T * (scale / field / _NOISE)[:, None]
+                slopes -= np.outer(field, field @ slopes / (field @ field))  # the scale follows
+                curvature, downhill = slopes.T @ slopes, slopes.T @ missed - best / _SIZE**2
+            else:
+                damping *= 4
+            ridge = (1 + 0.05 * damping * least) / _SIZE**2
+            amplitudes = best + np.linalg.solve(curvature + ridge * np.eye(len(best)), downhill)
+        return best, least
