@@ -282,6 +282,7 @@ class BenchMirror:
     def close(self) -> None:
         """Rest the device and let go of it. The layers stay, for the next start."""
         with self.lock, contextlib.suppress(DeviceError):
+            self.probing = False
             self.driver.close()
 
     def _set_up(self, driver: Mirror, calibration: Calibration | None) -> None:

@@ -1,5 +1,6 @@
 """An open bench: its devices, and who may use them when."""
 
+import atexit
 import contextlib
 import threading
 import time
@@ -67,6 +68,8 @@ class Rig:
             for mirror in self.mirrors.values():
                 with contextlib.suppress(DeviceError):  # latched, and `status` says so
                     mirror.restore()
+            atexit.register(self.close)  # a script that forgets must not leave the mirrors on
+            opened.callback(atexit.unregister, self.close)
             self._opened = opened.pop_all()
 
     @property
@@ -232,10 +235,11 @@ class Rig:
             for mirror in self.mirrors.values():
                 mirror.abort.hold()
             if (job := self.running) is not None:
-                job.cancel_soon()
+                with contextlib.suppress(RuntimeError):  # an exiting interpreter starts no threads
+                    job.cancel_soon()
             close_all(self.mirrors.values(), self._restings)  # first: a sensor may be slow to close
             if job is not None:
-                job.ended.wait()
+                job.cancel()
             for name, mirror in self.mirrors.items():
                 if not mirror.shows_rest:
                     message = f"Mirror {name} could not be rested. Switch its drive off."

@@ -89,7 +89,7 @@ class Daemon:
                 if len(sender) <= MAX_UNCHECKED_ADDRESS:
                     *envelope, frame = sender, *socket.recv_multipart()
                 elif spoke_zmq((parts := socket.recv_multipart(copy=False))[-1]):
-                    *envelope, frame = sender, *map(bytes, parts)
+                    *envelope, frame = sender, *(part.bytes for part in parts)
                 else:
                     continue
                 dispatcher.receive(envelope, frame)

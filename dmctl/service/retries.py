@@ -51,7 +51,9 @@ class Retries:
 
     def end(self, pending: Pending, outcome: bytes) -> None:
         pending.outcome, pending.recipients = outcome, []
-        if self._known.get(_split(pending.token)[0]) is pending:
+        sender, _ = _split(pending.token)
+        if self._known.get(sender) is pending:
+            self._known.move_to_end(sender)  # a slow request is the likeliest to be sent again
             self._bytes += len(outcome)
         while len(self._known) > _MAX_ENTRIES or self._bytes > _MAX_BYTES:
             # What is still under way must stay known. The workers take far fewer than fit here.

@@ -52,7 +52,7 @@ def spoke_zmq(frame: zmq.Frame) -> bool:
     only senders with an address over `MAX_UNCHECKED_ADDRESS` bytes need be asked.
     """
     try:
-        return bool(frame.get("Socket-Type"))  # type: ignore[arg-type]
+        return bool(frame.get("Socket-Type"))
     except zmq.ZMQError:
         return False
 

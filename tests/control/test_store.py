@@ -1,6 +1,8 @@
 import dataclasses
 import json
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -120,3 +122,12 @@ def test_a_save_outwaits_a_virus_scanner(tmp_path, monkeypatch):
     command = leave_coma_on(path)
     with Controller.open(path) as bench:
         assert (bench.load("coma").mirrors["dm"].command, refusals) == (command, [])
+
+
+def test_a_script_that_forgets_to_close_still_exits_cleanly(tmp_path):
+    path = write_bench(tmp_path, sim_text())
+    script = "import sys, dmctl; dmctl.Controller.open(sys.argv[1]).set_actuators([0.1] * 37)"
+    subprocess.run([sys.executable, "-c", script, path], check=True, timeout=60)
+    with Controller.open(path) as bench:
+        assert not bench.status().unclean_exit
+        assert list(shown(bench).layers) == ["raw"]

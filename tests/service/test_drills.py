@@ -1,4 +1,4 @@
-"""Short runs of the drills, which hold their own assertions. benchmarks/drills has the long ones."""
+"""Short runs of the drills in benchmarks/drills, which hold their own assertions."""
 
 import sys
 
