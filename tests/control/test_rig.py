@@ -1,5 +1,6 @@
 """Ownership, jobs and faults, on devices that can be held up or unplugged."""
 
+import itertools
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -232,3 +233,18 @@ def test_a_new_calibration_drops_the_old_layers_even_if_the_mirror_fails(wired):
     with pytest.raises(DeviceError):
         mirror.install(mirror.calibration)
     assert not bench.status().mirrors["a"].layers
+
+
+def test_a_cancel_at_any_step_of_a_correction_leaves_no_probe(wired):
+    bench, wires = wired
+    before = bench.set_modes([COMA], "a").command
+    for steps in itertools.count():
+        job = bench.correct("external", ["a"], modes=[(3, 1)], max_readings=12).job
+        for _ in range(steps):
+            if not (asked := bench.ask(job)).done:
+                bench.tell(job, asked.probe, 1.0)
+        state = bench.cancel(job).state
+        assert wires["a"].history[-1].tolist() == before
+        if state != "cancelled":
+            break
+    assert steps > 3
