@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import typer
 
-from dmctl.cli import calibration, daemon, demo, importing, panel, planning, setup
+from dmctl.cli import calibration, correction, daemon, demo, importing, panel, planning, setup
 from dmctl.errors import CalibrationError, DmctlError, InputError
 
 COMMANDS: dict[str, Callable[..., None]] = {
@@ -26,6 +26,8 @@ COMMANDS: dict[str, Callable[..., None]] = {
     "import": importing.import_file,
     "plan": planning.plan,
     "beam-size": planning.beam_size,
+    "correct": correction.correct,
+    "plot-run": correction.plot_run,
     "figures": planning.figures,
     "panel": panel.panel,
     "keys": daemon.keys,

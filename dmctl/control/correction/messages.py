@@ -54,7 +54,8 @@ class Corrected:
     """All that were taken, the check too."""
     converged: bool
     """False if `max_readings` cut the search short."""
-    method: MethodName
+    method: str
+    """As asked; or `direct`, on a wavefront sensor."""
     correctors: list[Found]
     aberration: list[Estimate]
     """Only from `search_ratio`: what was left to correct, with the other layers in place."""

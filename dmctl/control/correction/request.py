@@ -1,9 +1,11 @@
 """Checking a request for a run, so that a bad one fails the call and starts no job."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 from dmctl.control.correction import rescaling, sensorless
-from dmctl.control.correction.messages import EXTERNAL, MAX_MODES, BasisName, Corrected
+from dmctl.control.correction.messages import EXTERNAL, Corrected
+from dmctl.control.correction.rescaling import Orders
 from dmctl.control.correction.sensorless import Search
 from dmctl.control.correction.session import LAYER, Session
 from dmctl.control.correction.source import Source
@@ -20,50 +22,44 @@ _HIGHEST_ORDER = 20
 _MOST_RESCALED = 12
 
 
-def orders_of(
-    max_order: int | None, modes: Sequence[tuple[int, int]] | None, search_ratio: bool
-) -> list[tuple[int, int]]:
-    if modes is not None and max_order is not None:
-        raise InputError("max_order and modes both choose the modes. Give one of them.")
-    if modes is None and max_order is None and search_ratio:
-        return [(4, 0)]
-    if modes is None:
-        return orders_up_to(max_order or _DEFAULT_ORDER)
-    orders = list(dict.fromkeys((mode.n, mode.m) for mode in (Mode(n, m) for n, m in modes)))
-    if not all(1 <= n <= _HIGHEST_ORDER for n, _ in orders):
-        raise InputError(f"A run takes modes with n from 1 to {_HIGHEST_ORDER}. Leave others out.")
-    return orders
+@dataclass(frozen=True)
+class Request:
+    """The parameters of `correct`, each of which is valid by itself."""
+
+    sensor: str | None
+    mirrors: Sequence[str] | None
+    max_order: int | None
+    modes: Sequence[tuple[int, int]] | None
+    hold_focus: bool | None
+    timeout_s: float
+    search: Search
 
 
-def start(
-    rig: Rig,
-    sensor: str | None,
-    names: Sequence[str] | None,
-    search: Search,
-    *,
-    hold_focus: bool | None,
-    basis: BasisName,
-    timeout_s: float,
-) -> Job:
-    mirrors = _mirrors(rig, names)
-    _check_options(search, basis, len(mirrors))
-    if sensor == EXTERNAL:
-        source = Source.external(timeout_s)
-    else:
-        source = Source.of(rig, rig.sensor(sensor, "photodiode", "two_photon"))
-    hold_focus = source.holds_focus if hold_focus is None else hold_focus
-    search = search.holding_focus() if hold_focus else search
-    shapes = [(n, m, 1.0) for n, m in search.orders]
-    if search.search_ratio:
-        shapes = rescaling.probe_shapes(search.orders)
+def start(rig: Rig, request: Request) -> Job:
+    mirrors = _mirrors(rig, request.mirrors)
+    _check_options(request.search, len(mirrors))
+    if request.sensor == EXTERNAL:
+        return _start_search(rig, request, mirrors, Source.external(request.timeout_s))
+    sensor = rig.sensor(request.sensor, "photodiode", "two_photon")
+    if sensor.kind in ("shack_hartmann", "interferometer"):
+        return _start_direct(rig, request, mirrors, sensor.name)
+    return _start_search(rig, request, mirrors, Source.of(rig, sensor))
+
+
+def _start_search(rig: Rig, request: Request, mirrors: list[BenchMirror], source: Source) -> Job:
+    search = request.search
+    hold_focus = source.holds_focus if request.hold_focus is None else request.hold_focus
+    usual = [(4, 0)] if search.search_ratio else orders_up_to(_DEFAULT_ORDER)
+    orders = _orders(request, usual, hold_focus)
+    ratios = rescaling.RATIOS if search.search_ratio else (1.0,)
 
     def work(job: Job) -> Corrected:
         space = Space(
             {mirror.name: mirror.solver for mirror in mirrors},
-            shapes,
+            [(n, m, ratio) for n, m in orders for ratio in ratios],
             fibre=source.fibre,
             hold_focus=hold_focus,
-            orthogonal=basis == "orthogonal",
+            orthogonal=search.basis == "orthogonal",
         )
         session = Session(rig, job, space, search.method, source.name, source.unit)
         with session.recording():
@@ -72,6 +68,46 @@ def start(
     job = rig.start("correct", work)
     job.mailbox = source.mailbox
     return job
+
+
+def _start_direct(rig: Rig, request: Request, mirrors: list[BenchMirror], name: str) -> Job:
+    from dmctl.control import wavefronts
+    from dmctl.control.correction import direct
+
+    sensor, max_readings = wavefronts.wavefront_sensor(rig, name), request.search.max_readings
+    if request.search != Search(max_readings=max_readings):
+        raise InputError(
+            f"{name} measures the wavefront, so there is no search. "
+            "Leave out method, search_ratio and their options."
+        )
+    hold_focus = bool(request.hold_focus)
+    usual = orders_up_to(direct.highest_order(min(each.driver.actuators for each in mirrors)))
+    shapes = [(n, m, 1.0) for n, m in _orders(request, usual, hold_focus)]
+
+    def work(job: Job) -> Corrected:
+        solvers = {mirror.name: mirror.solver for mirror in mirrors}
+        space = Space(solvers, shapes, fibre=True, hold_focus=hold_focus)
+        session = Session(rig, job, space, "direct", name, direct.UNIT)
+        with session.recording():
+            return direct.run(session, direct.Seen(rig, sensor, session, hold_focus), max_readings)
+
+    return rig.start("correct", work)
+
+
+def _orders(request: Request, usual: Orders, hold_focus: bool) -> Orders:
+    if request.modes is not None and request.max_order is not None:
+        raise InputError("max_order and modes both choose the modes. Give one of them.")
+    orders = orders_up_to(request.max_order) if request.max_order else request.modes or usual
+    orders = list(dict.fromkeys((mode.n, mode.m) for mode in (Mode(n, m) for n, m in orders)))
+    if not all(1 <= n <= _HIGHEST_ORDER for n, _ in orders):
+        raise InputError(f"A run takes modes with n from 1 to {_HIGHEST_ORDER}. Leave others out.")
+    if request.search.search_ratio and len(orders) > _MOST_RESCALED:
+        raise InputError(f"search_ratio takes up to {_MOST_RESCALED} modes, not {len(orders)}.")
+    if hold_focus:
+        orders = [(n, m) for n, m in orders if n > 1 and (n, m) != (2, 0)]
+    if not orders:
+        raise InputError("hold_focus leaves no mode to correct. Add others, or set it to false.")
+    return orders
 
 
 def _mirrors(rig: Rig, names: Sequence[str] | None) -> list[BenchMirror]:
@@ -85,8 +121,8 @@ def _mirrors(rig: Rig, names: Sequence[str] | None) -> list[BenchMirror]:
     return mirrors
 
 
-def _check_options(search: Search, basis: BasisName, mirrors: int) -> None:
-    if search.method == "model" and (basis != "orthogonal" or search.probe_rad is not None):
+def _check_options(search: Search, mirrors: int) -> None:
+    if search.method == "model" and (search.basis != "orthogonal" or search.probe_rad is not None):
         raise InputError(
             "The model method chooses its own probes. Leave out basis and probe_rad, "
             "or choose the method 2n+1, scan or spgd."
@@ -97,7 +133,3 @@ def _check_options(search: Search, basis: BasisName, mirrors: int) -> None:
         raise InputError("search_ratio needs the method model. Leave the method out.")
     if search.search_ratio and mirrors > 2:
         raise InputError("search_ratio plans for one mirror or two. Name them in mirrors.")
-    if len(search.orders) > (most := _MOST_RESCALED if search.search_ratio else MAX_MODES):
-        raise InputError(
-            f"That is {len(search.orders)} modes, over the limit of {most}. Use fewer."
-        )

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from dmctl.control.correction.space import Shape, Space
+from dmctl.control.correction.space import Space
 from dmctl.control.layers import Layer, Recipe
 from dmctl.control.planning.mirrors import MirrorModel
 from dmctl.control.planning.planner import plan_on_mirrors
@@ -20,10 +20,6 @@ RATIOS = (1.0, 0.88, 0.76, 0.64, 0.52)
 _ORDERS_BEYOND = 6
 
 
-def probe_shapes(orders: Orders) -> list[Shape]:
-    return [(n, m, ratio) for n, m in orders for ratio in RATIOS]
-
-
 def within_sight(orders: Orders) -> list[tuple[int, int]]:
     """The modes that these can sense when rescaled: those of the same m, to a few orders higher."""
     return sorted(
@@ -32,12 +28,12 @@ def within_sight(orders: Orders) -> list[tuple[int, int]]:
 
 
 def plan_layers(
-    aberration: Sequence[Mode], orders: Orders, mirrors: Mapping[str, MirrorModel], space: Space
+    aberration: Sequence[Mode], mirrors: Mapping[str, MirrorModel], space: Space
 ) -> dict[str, Layer]:
     """The planner's choice of one ratio, and these modes' amplitudes, for each mirror."""
     plan = plan_on_mirrors(
         aberration,
-        [Corrector(orders)] * len(mirrors),
+        [Corrector(space.orders)] * len(mirrors),
         [_as_searched(name, mirror, space) for name, mirror in mirrors.items()],
         objective="fibre" if space.points.fibre else "focus",
     )

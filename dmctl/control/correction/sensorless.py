@@ -1,11 +1,9 @@
 """A run that has only a signal to go by."""
 
-from dataclasses import dataclass, replace
-
-import numpy as np
+from dataclasses import dataclass
 
 from dmctl.control.correction import check, rescaling
-from dmctl.control.correction.messages import Corrected, Estimate, MethodName
+from dmctl.control.correction.messages import BasisName, Corrected, Estimate, MethodName
 from dmctl.control.correction.method import Method
 from dmctl.control.correction.model import WORTH_A_READING, ModelSearch
 from dmctl.control.correction.prior import Prior
@@ -15,7 +13,6 @@ from dmctl.control.correction.source import Source
 from dmctl.control.correction.space import Space
 from dmctl.control.layers import Layer
 from dmctl.control.planning.mirrors import MirrorModel
-from dmctl.errors import InputError
 from dmctl.optics.modes import Mode
 
 
@@ -23,30 +20,21 @@ from dmctl.optics.modes import Mode
 class Search:
     """How to search, as `correct` was told."""
 
-    method: MethodName
-    orders: rescaling.Orders
+    method: MethodName = "model"
     search_ratio: bool = False
     max_readings: int | None = None
+    basis: BasisName = "orthogonal"
     probe_rad: float | None = None
     points: int = 3
-
-    def holding_focus(self) -> "Search":
-        """The same, without the modes that only move the focus."""
-        orders = [(n, m) for n, m in self.orders if n > 1 and (n, m) != (2, 0)]
-        if not orders:
-            raise InputError(
-                "hold_focus leaves no mode to correct. Add others, or set it to false."
-            )
-        return replace(self, orders=orders)
 
     def begin(self, space: Space, source: Source) -> Method:
         basis, probe_rad = space.basis, self.probe_rad or PROBE_RAD
         if self.search_ratio:
             # Rescaling wins a few percent, so smaller gains are worth a reading.
-            prior = Prior.around(basis, rescaling.within_sight(self.orders), made=False)
+            prior = Prior.around(basis, rescaling.within_sight(space.orders), made=False)
             return ModelSearch(basis, prior, source.samples, WORTH_A_READING / 10)
         if self.method == "model":
-            return ModelSearch(basis, Prior.around(basis, self.orders), source.samples)
+            return ModelSearch(basis, Prior.around(basis, space.orders), source.samples)
         if self.method == "scan":
             return Scan(basis, probe_rad, self.points)
         return (Spgd if self.method == "spgd" else TwoNPlusOne)(basis, probe_rad)
@@ -62,7 +50,6 @@ def run(session: Session, source: Source, search: Search) -> Corrected:
     for_search = budget - check.readings_kept_back(budget)
     if search.search_ratio:  # a ratio cannot be added to another, so the layer is made afresh
         session.start_from(dict.fromkeys(session.mirrors))
-    start = session.commands(session.layers(np.zeros(count)))
     method = search.begin(session.space, source)
 
     usual = min((2 if search.method == "model" else 8) * count + 5, for_search)
@@ -79,33 +66,21 @@ def run(session: Session, source: Source, search: Search) -> Corrected:
     layers = session.layers(method.best)
     aberration: list[Estimate] = []
     if search.search_ratio:
-        layers, aberration = _rescaled(session, method, search)
-    searched = session.signal
-    if not method.best.any():
-        verdict = check.Comparison(searched[0], searched[0], float(np.std(searched[:3])), False)
-    else:
-        session.job.report(session.job.progress, "checking the result")
-        new = session.commands(layers)
-        began_at_old = all(np.allclose(start[name], session.old[name]) for name in start)
-        verdict = check.compare(
-            lambda: session.probe("new", new, source.read)[0],
-            lambda: session.probe("old", session.old, source.read)[0],
-            budget - len(searched),
-            searched,
-            searched[0] if began_at_old else None,
-        )
+        layers, aberration = _rescaled(session, method)
+    if method.best.any():
+        verdict = session.compare(layers, source.read, budget)
+    else:  # there is no new shape to spend readings on
+        first = method.values[:3]
+        verdict = check.Comparison(float(first[0]), float(first[0]), float(first.std()), False)
     return session.finish(layers, verdict, converged=method.ask() is None, aberration=aberration)
 
 
-def _rescaled(
-    session: Session, method: Method, search: Search
-) -> tuple[dict[str, Layer], list[Estimate]]:
+def _rescaled(session: Session, method: Method) -> tuple[dict[str, Layer], list[Estimate]]:
     assert isinstance(method, ModelSearch)
     session.job.report(session.job.progress, "choosing the ratio")
     estimates = method.estimates()
     layers = rescaling.plan_layers(
         [Mode(each.n, each.m, each.amplitude) for each in estimates],
-        search.orders,
         {name: MirrorModel.of(mirror, LAYER) for name, mirror in session.mirrors.items()},
         session.space,
     )

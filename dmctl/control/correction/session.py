@@ -7,8 +7,8 @@ from datetime import datetime
 import numpy as np
 
 from dmctl.arrays import Floats
-from dmctl.control.correction.check import Comparison
-from dmctl.control.correction.messages import Corrected, Estimate, Found, MethodName, Stage
+from dmctl.control.correction import check
+from dmctl.control.correction.messages import Corrected, Estimate, Found, Stage
 from dmctl.control.correction.record import Probe, Record
 from dmctl.control.correction.space import Space
 from dmctl.control.jobs import Job
@@ -24,11 +24,11 @@ class Session:
     """Probes never touch the layers, so whatever stops a run leaves the old shape to go back to."""
 
     def __init__(
-        self, rig: Rig, job: Job, space: Space, method: MethodName, sensor: str, unit: str
+        self, rig: Rig, job: Job, space: Space, method: str, sensor: str, unit: str
     ) -> None:
         self.job, self.space, self._method = job, space, method
         self.mirrors = {name: rig.mirror(name) for name in space.shares}
-        self.old: Commands = {
+        self._old: Commands = {
             name: mirror.driver.rest_command if mirror.resting else mirror.wanted(mirror.layers)
             for name, mirror in self.mirrors.items()
         }
@@ -76,6 +76,24 @@ class Session:
         self.record.probes.append(Probe(stage, amplitudes.round(5).tolist(), limited, value))
         return value, phase
 
+    def compare(
+        self, layers: Mapping[str, Layer], read: Callable[[Job], float], budget: int
+    ) -> check.Comparison:
+        """The shape with these layers against the old one, within the whole run's budget."""
+        self.job.report(self.job.progress, "checking the result")
+        new, searched = self.commands(layers), self.signal
+        began_at_old = all(
+            np.allclose(self._origin[name], mirror.allowed(self._old[name]))
+            for name, mirror in self.mirrors.items()
+        )
+        return check.compare(
+            lambda: self.probe("new", new, read)[0],
+            lambda: self.probe("old", self._old, read)[0],
+            budget - len(searched),
+            searched,
+            searched[0] if began_at_old else None,
+        )
+
     @property
     def signal(self) -> list[float]:
         return [each.value for each in self.record.probes]
@@ -96,7 +114,7 @@ class Session:
     def finish(
         self,
         layers: Mapping[str, Layer],
-        verdict: Comparison,
+        verdict: check.Comparison,
         *,
         converged: bool,
         aberration: Sequence[Estimate] = (),

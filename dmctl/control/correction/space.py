@@ -61,6 +61,7 @@ class Space:
         orthogonal: bool = True,
     ) -> None:
         self.shapes = tuple(shapes)
+        self.orders = list(dict.fromkeys((n, m) for n, m, _ in shapes))
         self.points = points = _points(list(solvers.values()), shapes, fibre)
         self._solvers, self._hold_focus = solvers, hold_focus
         self._responses = {

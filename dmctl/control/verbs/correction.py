@@ -61,22 +61,14 @@ class CorrectionVerbs(VerbGroup):
         each mirror. `hold_focus` takes tilt and defocus out of the modes; it is on by default
         for cameras and external readings. `basis`, `probe_rad` and `points` are for the methods
         other than `model`. With the sensor `external`, loop over `ask`, a reading and `tell`; the
-        job fails if a `tell` takes over `timeout_s`.
+        job fails if a `tell` takes over `timeout_s`. On a wavefront sensor the loop is direct.
         """
         from dmctl.control.correction import request
         from dmctl.control.correction.sensorless import Search
 
-        orders = request.orders_of(max_order, modes, search_ratio)
-        job = request.start(
-            self._rig,
-            sensor,
-            mirrors,
-            Search(method, orders, search_ratio, max_readings, probe_rad, points),
-            hold_focus=hold_focus,
-            basis=basis,
-            timeout_s=timeout_s,
-        )
-        return Started(job.id)
+        search = Search(method, search_ratio, max_readings, basis, probe_rad, points)
+        asked = request.Request(sensor, mirrors, max_order, modes, hold_focus, timeout_s, search)
+        return Started(request.start(self._rig, asked).id)
 
     @verb()
     def ask(self, job: str) -> Asked:

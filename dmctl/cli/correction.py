@@ -1,0 +1,141 @@
+"""Correcting an aberration that is not known, and plotting a run."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dmctl.cli import planning_options
+from dmctl.cli.common import AsJson, Config, Connect, Keys, bench_for, follow, print_json
+from dmctl.control.correction.messages import EXTERNAL, BasisName, MethodName
+from dmctl.errors import InputError
+
+
+def correct(
+    sensor: Annotated[
+        str | None, typer.Option(metavar="NAME", help="[default: the only photodiode]")
+    ] = None,
+    mirror: Annotated[
+        list[str] | None,
+        typer.Option(metavar="NAME", help="Give it twice for two. [default: all calibrated]"),
+    ] = None,
+    max_order: Annotated[
+        int | None, typer.Option(metavar="N", help="Every mode from n = 2 to this. [default: 4]")
+    ] = None,
+    modes: Annotated[
+        list[str] | None,
+        typer.Option("--modes", "--mode", metavar="N,M", help="Instead: 4,0 or 4,0+3,1 or 2..4."),
+    ] = None,
+    method: Annotated[MethodName, typer.Option(help="model needs fewest readings.")] = "model",
+    max_readings: Annotated[
+        int | None, typer.Option(metavar="N", help="In all. A run stops sooner if it converges.")
+    ] = None,
+    search_ratio: Annotated[
+        bool, typer.Option("--search-ratio", help="Also choose R/w for each mirror.")
+    ] = False,
+    hold_focus: Annotated[
+        bool | None, typer.Option(help="Keep the focus in place. [default: for cameras]")
+    ] = None,
+    basis: Annotated[BasisName, typer.Option(help="For 2n+1, scan and spgd.")] = "orthogonal",
+    probe_rad: Annotated[
+        float | None, typer.Option(metavar="RAD", help="For 2n+1, scan and spgd. [default: 0.5]")
+    ] = None,
+    points: Annotated[int, typer.Option(metavar="N", help="For scan: readings to a mode.")] = 3,
+    plot: planning_options.Plot = None,
+    config: Config = None,
+    connect: Connect = None,
+    keys: Keys = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find the shape that gives most signal, and keep it if it proves better.
+
+    Ctrl-C cancels, and brings the earlier shape back.
+
+    Example: dmctl correct --max-order 5 --plot run.png
+    """
+    planning_options.check_picture(plot)
+    if plot is not None and not plot.parent.is_dir():  # found out before the sample is bleached
+        raise InputError(f"There is no folder {plot.parent} for the plot. Make it first.")
+    if sensor == EXTERNAL:
+        raise InputError("External readings need a program that calls ask and tell. Name a sensor.")
+    with bench_for(connect, keys, config) as bench:
+        started = bench.correct(
+            sensor,
+            mirror or None,
+            max_order=max_order,
+            modes=_orders(modes) if modes else None,
+            method=method,
+            max_readings=max_readings,
+            search_ratio=search_ratio,
+            hold_focus=hold_focus,
+            basis=basis,
+            probe_rad=probe_rad,
+            points=points,
+        )
+        result = follow(bench, started, "Correcting")
+    if as_json:
+        print_json(result)
+    else:
+        _print(result)
+    if plot is not None:
+        outcome = "kept" if result["kept"] else "rolled back"
+        _plot(plot, result["signal"], result["stages"], result["unit"], outcome)
+
+
+def plot_run(
+    file: Annotated[Path, typer.Argument(help="From `runs` in the bench's state folder.")],
+    out: Annotated[Path, typer.Option(metavar="FILE", help="PNG, PDF or SVG.")] = Path("run.png"),
+) -> None:
+    """Plot the readings of an earlier correction run.
+
+    Example: dmctl plot-run state/runs/20260114-093012-5f3a9c1e.json --out run.png
+    """
+    from dmctl.control.correction.record import Record
+
+    planning_options.check_picture(out)
+    run = Record.load(file)
+    signal, stages = [each.value for each in run.probes], [each.stage for each in run.probes]
+    _plot(out, signal, stages, run.unit, run.outcome)
+    print(f"Saved {out}")
+
+
+def _orders(texts: Sequence[str]) -> list[tuple[int, int]]:
+    parsed = [planning_options.parse_corrector(text) for text in texts]
+    if any(each.ratio is not None for each in parsed):
+        raise InputError("A run's modes take no ratio. Leave it out, or use --search-ratio.")
+    return [orders for each in parsed for orders in each.modes]
+
+
+def _print(result: dict[str, Any]) -> None:
+    print(
+        f"{'Kept' if result['kept'] else 'Not kept'}: {result['before']:.4g} before and "
+        f"{result['after']:.4g} after ({result['unit']}), in {result['readings']} readings."
+    )
+    for corrector in result["correctors"]:
+        print(f"{corrector['mirror']}, at R/w = {corrector['ratio']:.3g}, in radians RMS:")
+        for mode in corrector["modes"]:
+            print(f"  {_named(mode)} {mode['amplitude']:+.3f}")
+    if result["aberration"]:
+        print("The aberration, as estimated:")
+    for mode in result["aberration"]:
+        print(f"  {_named(mode)} {mode['amplitude']:+.3f} ± {mode['uncertainty']:.3f}")
+    for note in result["notes"]:
+        print(note)
+    if result["file"] is not None:
+        print(f"The readings are in {result['file']}")
+
+
+def _named(mode: dict[str, Any]) -> str:
+    return f"Z({mode['n']},{mode['m']})".ljust(9)
+
+
+def _plot(
+    path: Path, signal: Sequence[float], stages: Sequence[str], unit: str, outcome: str
+) -> None:
+    from dmctl.plots.plan import new_axes, save
+    from dmctl.plots.run import draw_run
+
+    axes = new_axes()
+    draw_run(axes, signal, stages, unit, outcome)
+    save(axes, path)

@@ -1,0 +1,79 @@
+"""A run on a wavefront sensor, which sees the aberration itself and needs no search."""
+
+import numpy as np
+
+from dmctl.arrays import Floats
+from dmctl.control.correction import check
+from dmctl.control.correction.basis import Basis, Points
+from dmctl.control.correction.messages import Corrected
+from dmctl.control.correction.session import Session
+from dmctl.control.jobs import Job
+from dmctl.control.rig import Rig
+from dmctl.control.sensor import BenchSensor
+from dmctl.control.wavefronts import Wavefronts, in_beam_radii
+from dmctl.errors import InputError
+from dmctl.optics.modes import radians_per
+
+UNIT = "Strehl"
+_BUDGET = 30
+_GAIN = 0.8  # a little under one, so that a calibration that is somewhat off still converges
+_STILL_RAD = 0.02
+
+
+def highest_order(actuators: int) -> int:
+    """The default: about half as many modes as actuators, which a mirror still makes well."""
+    return max(2, min(round(np.sqrt(actuators)) - 1, 10))
+
+
+class Seen:
+    """The sensor's wavefront on the lit pixels, and the amplitudes that would flatten it."""
+
+    def __init__(self, rig: Rig, sensor: BenchSensor, session: Session, hold_focus: bool) -> None:
+        space, first = session.space, next(iter(session.mirrors.values()))
+        self._wavefronts = Wavefronts(rig, sensor, first)
+        self._radians_per_um = radians_per("um", rig.wavelength_nm)
+        self._used = self._wavefronts.seen.copy()
+        places = in_beam_radii(first)
+        for mirror in session.mirrors.values():
+            self._used &= mirror.pupil.lit(places.real, places.imag)
+        x, y = places[self._used].real, places[self._used].imag
+        if len(x) <= len(space.basis):
+            raise InputError(f"{sensor.name} sees too little of the beam. Calibrate with it first.")
+        self._points = points = Points(x, y, np.ones(len(x)))
+
+        # What the run may not change must not draw the other modes into imitating it.
+        asked = space.orders
+        left = [hold_focus or (1, 1) not in asked, hold_focus or (1, -1) not in asked, hold_focus]
+        self._ignored = Basis(points, points.focus_shifts()[left]) if any(left) else None
+        made = sum(
+            share.commands @ share.solver.pupil.responses(x, y).T for share in space.shares.values()
+        )
+        self._modes = Basis(points, self._counted(np.asarray(made)))
+        self.step = np.zeros(len(space.basis))
+        """What the last reading says to add."""
+
+    def read(self, _: Job) -> float:
+        """exp(−variance), which is near P when that is high, and never turns round as P does."""
+        phase = self._counted(self._wavefronts.read()[self._used] * self._radians_per_um)
+        self.step = -self._modes.amplitudes_of(phase)
+        return float(np.exp(-(phase**2) @ self._points.weights))
+
+    def _counted(self, phases: Floats) -> Floats:
+        if self._ignored is not None:
+            phases = phases - self._ignored.amplitudes_of(phases) @ self._ignored.phases
+        return self._points.centred(phases)
+
+
+def run(session: Session, seen: Seen, max_readings: int | None) -> Corrected:
+    budget = max_readings or _BUDGET
+    for_loop = budget - check.readings_kept_back(budget)
+    best, last_size, converged = np.zeros_like(seen.step), np.inf, False
+    while not converged and (taken := len(session.signal)) < for_loop:
+        value, phase = session.probe("search", session.commands(session.layers(best)), seen.read)
+        session.job.report(1 - 0.6 ** (taken + 1), f"reading {taken + 1}: Strehl {value:.3f}")
+        # From what was shown, not what was asked, so that nothing winds up against a limit.
+        best, last = session.space.basis.amplitudes_of(phase) + _GAIN * seen.step, best
+        size = float(np.linalg.norm(best - last))
+        converged, last_size = size < _STILL_RAD or size > last_size, size
+    layers = session.layers(best)
+    return session.finish(layers, session.compare(layers, seen.read, budget), converged=converged)
