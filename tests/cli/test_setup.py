@@ -163,11 +163,15 @@ def test_doctor_leaves_alone_the_devices_of_a_bench_that_is_open(dmctl, tmp_path
 
 def test_a_newcomer_checks_calibrates_and_corrects_emulated_devices(dmctl):
     program = [sys.executable, "-c", "from dmctl.cli.main import main; main()", "emulate"]
-    with subprocess.Popen(program, stdout=subprocess.PIPE) as emulators:
+    with subprocess.Popen([*program, "--mirror=edac40"], stdout=subprocess.PIPE) as emulators:
         try:
             assert b"Emulating" in emulators.stdout.readline()
             status, output = dmctl("doctor --config emulated.toml")
             assert (status, "no calibration" in output) == (0, True)
+            assert dmctl("calibrate --config emulated.toml --no-hysteresis")[0] == 0
+            assert dmctl("correct --config emulated.toml")[0] == 0
+            with Controller.open("emulated.toml") as bench:
+                assert bench.measure("meter").value > 0.9e-3  # of 1 mW; a flat mirror gives 0.77
         finally:
             emulators.terminate()
     assert emulators.returncode == 0
