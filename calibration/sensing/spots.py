@@ -24,11 +24,11 @@ class Windows:
     def __init__(self, centres: Floats, side: int, shape: tuple[int, ...]) -> None:
         corners = np.rint(centres - (side - 1) / 2).astype(np.intp)
         corners = np.clip(corners, 0, np.array(shape[::-1]) - side)
-        self._corners, self._side = corners.astype(float), side
+        self._corners, self._side = corners.T.astype(float, order="C"), side
         self._row_starts = (corners[:, 1:] + np.arange(side)) * shape[1] + corners[:, :1]
         self._firsts = np.arange(len(corners)) * side**2
         rows, columns = np.indices((side, side)).reshape(2, -1)
-        self._moments = np.column_stack([columns, rows, np.ones(side**2)]).astype(np.float32)
+        self._moments = np.array([columns, rows, np.ones(side**2)], dtype=np.float32)
         self._mean = np.full(side**2, 1 / side**2, dtype=np.float32)
         self._zeros = np.zeros((len(corners), side**2), dtype=np.float32)  # quicker than a scalar
 
@@ -45,12 +45,12 @@ class Windows:
         Pixels count as their square, which keeps a small spot from locking to the pixel grid.
         """
         windows = self.cut(pixels)
-        mean = windows @ self._mean
+        mean = windows.dot(self._mean)
         heights = windows.take(self._firsts + windows.argmax(axis=1)) - mean
         windows -= (mean + _THRESHOLD * heights)[:, None]
         np.maximum(windows, self._zeros, out=windows)
-        sums = np.square(windows, out=windows) @ self._moments
-        return self._corners + sums[:, :2] / np.maximum(sums[:, 2:], 1e-30), heights
+        sums = self._moments.dot(np.square(windows, out=windows).T)
+        return (self._corners + sums[:2] / (sums[2] + 1e-30)).T, heights
 
 
 @dataclass(frozen=True, eq=False)
