@@ -45,6 +45,8 @@ _ERRORS = slice(-4, None)
 
 _STEPS = 5
 _SETTLED = 0.02  # a step that promises less than this in χ² is not taken
+_SPIKE = 3.7  # standard deviations from what all the other readings foretell
+_MOST_SPIKES = 2
 _RADIAL = 3.0  # the error in the signal's fall with distance, over that in its curvature
 
 
@@ -70,6 +72,7 @@ class Posterior:
         self._mean = np.zeros(len(self._source))
         self._mean[LOG_EXPONENT] = 0.15 if sample == "point" else np.log(2)
         self._unknowns = self._mean.copy()
+        self._spikes: dict[int, float] = {}
 
     @property
     def doubt(self) -> float:
@@ -163,6 +166,8 @@ class Posterior:
     def _noise(self, errors: Floats) -> Floats:
         noise = np.tensordot(self._variances[_ERRORS], errors, axes=1)
         noise[np.diag_indices(len(noise))] *= 1 + 1e-9  # rounding must not make it singular
+        for reading, variance in self._spikes.items():
+            noise[reading, reading] += variance
         return np.asarray(noise)
 
     def _descend(
@@ -220,12 +225,25 @@ class Posterior:
             step = (more - less - firmness * strayed) / (np.maximum(more, less) + firmness)
             self._variances = self._variances * np.exp(np.clip(step, -1, 1))
 
+        self._set_spike_aside(precision, pull)
         covariance = of_readings()
         self._precision = np.linalg.inv(covariance)
         strayed = np.log(self._variances / _USUAL**2) / (2 * _STRAY)
         self.log_evidence = -0.5 * float(
             target @ self._precision @ target + np.linalg.slogdet(covariance)[1] + strayed @ strayed
         )
+        self.log_evidence -= _SPIKE**2 / 2 * len(self._spikes)
         with_unknowns = self._response.to_best * self._variances[self._source]
         link = self._best_with_readings = with_unknowns @ slopes.T
         self.covariance = with_unknowns @ self._response.to_best.T - link @ self._precision @ link.T
+
+    def _set_spike_aside(self, precision: Floats, pull: Floats) -> None:
+        """One flash or dropout must not pass for noise in every reading.
+
+        The last few are left alone, since a surprise there may be news.
+        """
+        surprise = (pull / np.sqrt(np.abs(np.diag(precision))))[:-3]
+        if len(surprise) > len(self.best) and len(self._spikes) < _MOST_SPIKES:
+            worst = int(np.abs(surprise).argmax())
+            if abs(surprise[worst]) > _SPIKE:
+                self._spikes[worst] = (pull[worst] / precision[worst, worst]) ** 2
