@@ -100,7 +100,8 @@ def well_lit(pixels: Floats, places: Floats, pitch: float) -> tuple[Bools, Float
         lit &= heights * np.median(spread[lit] / heights[lit]) > 0.35 * spread
     if lit.sum() < MIN_LENSLETS:
         raise too_dark("grid of spots")
-    return lit, flux
+    # An error in the floor counts for less against the spot's own pixels than against all.
+    return lit, np.sort(windows)[:, -windows.shape[1] // 6 :].mean(axis=1) - floor
 
 
 def noise_of(pixels: Floats) -> float:
