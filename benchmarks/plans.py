@@ -1,6 +1,6 @@
 """An exact plan beside a scan of ratios in steps of 0.01 with scipy.integrate.quad.
 
-Run: python benchmarks/plans.py. The scan for two mirrors takes a minute or so.
+Run: python benchmarks/plans.py. The scan for two mirrors takes a few minutes.
 
 The scan is written as a careful user would write it: only ratios from 0.3 to 1.5, radial
 integrals alone, and each search for amplitudes started from the last one's answer.

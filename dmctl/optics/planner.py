@@ -151,7 +151,8 @@ class Planner:
 
     def _tidy(self, best: Solved) -> Solved:
         """Leave a corrector that has nothing to do at rest, and at ratio 1."""
-        ratios, amplitudes = best.ratios.copy(), self._rounded(best.amplitudes)
+        ratios = best.ratios.copy()
+        amplitudes = self._rounded(best.amplitudes) * (best.recovery[0] > 1e-9)
         for index, corrector in enumerate(self.problem.correctors):
             if not amplitudes[0, self.problem.owners == index].any():
                 ratios[0, index] = corrector.ratio or 1.0

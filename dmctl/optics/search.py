@@ -117,10 +117,10 @@ def plateau(
     centre = best.ratios[0, which]
     if len(ratios) == 1:
         return float(centre), float(centre)
-    reach = np.concatenate(
-        [[0], np.exp(np.arange(math.floor(3.5 * math.log(10 * precision)), 1) / 3.5)]
-    )
-    lines = centre + np.outer(ratios[[0, -1]] - centre, reach)
+    # Steps grow with the distance, since a cusp's range can be a thousandth of a plateau's.
+    first = 10 * precision * centre
+    steps = first * 1.4 ** np.arange(math.log(ratios[-1] / first, 1.4) + 1)
+    lines = np.clip(centre + np.outer([-1, 1], np.append(0, steps)), ratios[0], ratios[-1])
     trials = np.repeat(best.ratios, lines.size, axis=0)
     trials[:, which] = lines.ravel()
     recovery = solve(trials, np.repeat(best.amplitudes, lines.size, axis=0)).recovery

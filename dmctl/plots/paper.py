@@ -18,7 +18,7 @@ from dmctl.arrays import Floats
 from dmctl.optics.correctors import Corrector
 from dmctl.optics.laguerre import lg_recovery, lg_spectrum
 from dmctl.optics.modes import Mode, peak_per_rms
-from dmctl.optics.planner import Planner
+from dmctl.optics.planner import Planner, plan
 from dmctl.optics.problem import Problem
 from dmctl.optics.weighting import Weighting
 from dmctl.optics.zernike import wavefront
@@ -41,6 +41,9 @@ class Curves:
 
     def draw(self, axes: Axes) -> None:
         for name, values in self.lines.items():
+            if name == "intensity":
+                axes.fill_between(self.x, values, color="0.9", label=name)
+                continue
             style = "o" if name in self.bands else "-"
             colour = axes.plot(self.x, values, style, ms=3, label=name)[0].get_color()
             if name in self.bands:
@@ -106,6 +109,7 @@ def write_figures(folder: Path) -> list[Path]:
 
 def panels() -> Iterator[tuple[str, Curves | TwoMirrors]]:
     yield "1A", _cross_sections()
+    yield "1A-matched", _matched()
     yield from zip(["1B", "1C", "1D"], _laguerre_gauss(4, 0), strict=True)
     yield "2A", _by_spherical("Z(4,0) corrects itself", {"Z(4,0)": [_peak(4)]})
     higher = {f"Z({n},0)": [_peak(n)] for n in (6, 8, 10)}
@@ -133,6 +137,17 @@ def _cross_sections() -> Curves:
     for ratio in (0.6, 1.0, 1.4):
         lines[f"R/w = {ratio:g}"] = wavefront([_peak(4, ratio=ratio)], x, 0)
     return Curves("Z(4,0) across the beam", "x/w", "wavefront, and intensity", x, lines)
+
+
+def _matched() -> Curves:
+    """Not in the paper: why a smaller mode resembles a higher order."""
+    x, aberration = np.arange(-240, 241) / 200, [_peak(6, 0, -1)]
+    lines = {"intensity": np.exp(-2 * x**2), "aberration, -Z(6,0)": wavefront(aberration, x, 0)}
+    best = plan(aberration, [Corrector([(4, 0)])], model="weak")
+    for each in (best.at_ratio_1, best):
+        name = f"Z(4,0) at {each.correctors[0].ratio:.2f}: {each.recovery:.0%}"
+        lines[name] = -wavefront(each.modes, x, 0)
+    return Curves("Z(4,0) matched to Z(6,0)", "x/w", "wavefront, and intensity", x, lines)
 
 
 def _laguerre_gauss(n: int, m: int) -> list[Curves]:

@@ -71,10 +71,14 @@ def read_map(path: Path, radius: float, variable: str | None = None) -> MapReque
     """
     values = read_array(path, variable).squeeze().astype(float)
     try:
-        if values.ndim == 2 and (inside := np.nan_to_num(values) != 0).any():
+        inside = np.nan_to_num(values) != 0
+        if values.ndim == 2 and inside.any():
             rows, columns = (np.flatnonzero(inside.any(axis=axis)) for axis in (1, 0))
             values = values[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
-        return MapRequest.of(values, 2 * radius / min(values.shape, default=1))
+        # A full rectangle holds its pupil. A round area is the pupil, perhaps cut on one side.
+        full = np.count_nonzero(inside) > 0.97 * values.size
+        across = min(values.shape, default=1) if full else max(values.shape, default=1)
+        return MapRequest.of(values, 2 * radius / across)
     except ValueError as error:
         raise InputError(f"{path}: {error}") from None
 
@@ -110,7 +114,10 @@ def _modes(
     scheme = scheme or next(iter(named), None)
     _agree("scheme", scheme, named)
     if scheme is None and "index" in columns:
-        raise ValueError("it does not say how its modes are numbered. Give --scheme.")
+        raise ValueError(
+            "it holds an index and an amplitude, but not how the modes are numbered. "
+            "Give --scheme, or fill in any empty cells."
+        )
 
     modes: dict[tuple[int, int, float], Mode] = {}
     for line, row in zip(table.lines, table.values.tolist(), strict=True):
