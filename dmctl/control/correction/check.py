@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import stdtrit
 
-FEWEST, MOST = 3, 15
-_BY_CHANCE = 0.001  # at each look
+FEWEST, MOST = 3, 31
+_BY_CHANCE = 0.001  # at the first look. Later ones are stricter, and all come to under 0.5%
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Comparison:
 
 def readings_kept_back(max_readings: int) -> int:
     """How much of a budget the search must leave for the check. It is odd."""
-    return min(max(FEWEST, max_readings // 10), MOST) - 1 | 1
+    return 2 * min(max(max_readings // 20, 1), 7) + 1
 
 
 def compare(
@@ -48,7 +48,8 @@ def compare(
         gaps = np.diff(np.unique([*searched, *new, *old]))
         noise = float(max(scatter, gaps.min() / 2 if len(gaps) and not scatter else 0))
         gain = np.mean(new) - np.mean(old)
-        needed = stdtrit(freedom, 1 - _BY_CHANCE) * noise * np.sqrt(1 / len(new) + 1 / len(old))
-        hopeless = count >= 7 and gain <= 0
+        error = noise * np.sqrt(1 / len(new) + 1 / len(old))
+        needed = stdtrit(freedom, 1 - _BY_CHANCE * FEWEST / count) * error
+        hopeless = count >= 5 and gain <= error * (count - 5) / 8
         if abs(gain) > needed or hopeless or count + 2 > min(budget, MOST):
             return Comparison(float(np.mean(old)), float(np.mean(new)), noise, bool(gain > needed))

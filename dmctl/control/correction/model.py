@@ -18,7 +18,7 @@ from dmctl.control.correction.scout import Scout
 WORTH_A_READING = 2e-4
 """The search ends when one more reading would win less than this share of the signal."""
 
-_PROBES_RAD = np.array([0.3, 0.5, 0.75])
+_PROBES_RAD = (0.5, 0.75)
 _DIRECTIONS = 4
 _RULED_OUT = 12.0  # in log evidence
 _REPEATS = 4
@@ -29,7 +29,7 @@ _DIM = 0.24
 _FAR_RAD, _FAR_PROBES, _FAR_TOLERANCE = 1.3, 5, 0.015
 _WARY_PER_MODE = 7
 
-Verdict = Literal["noisy", "misfit", "no response"]
+Verdict = Literal["fits", "misfit", "no response"]
 
 
 class ModelSearch(Method):
@@ -69,6 +69,17 @@ class ModelSearch(Method):
         ]
 
     def _search(self) -> Steps:
+        try:
+            verdict = yield from self._follow_model()
+        except np.linalg.LinAlgError:  # readings that are nothing like a signal
+            verdict = "misfit"
+        if verdict == "misfit":
+            yield from self._fall_back()
+        elif verdict == "no response":
+            self.best, self.posterior = np.zeros(len(self.basis)), None
+            self.notes.append("The signal does not respond to the mirror. Check the light path.")
+
+    def _follow_model(self) -> Generator[Floats, Reading, Verdict]:
         count = len(self.basis)
         yield self.best
         for axis in np.eye(count):  # a photon counter may see nothing at first
@@ -84,18 +95,13 @@ class ModelSearch(Method):
                     yield from self._probe_far(posterior)
                     continue
             elif calm > 2 + count // 4:
-                return
+                return "fits"
             elif taken >= review_at and not calm:
                 review_at = taken + 2 * count + 12
-                verdict = yield from self._review()
-                if verdict == "misfit":
-                    yield from self._fall_back()
-                    return
-                if verdict == "no response":
-                    break
+                if (verdict := (yield from self._review())) != "fits":
+                    return verdict
             yield from self._probe_near(posterior)
-        self.best, self.posterior = np.zeros(count), None
-        self.notes.append("The signal does not respond to the mirror. Check the light and sensor.")
+        return "no response"
 
     def _responds(self) -> bool:
         values = self.values
@@ -175,7 +181,7 @@ class ModelSearch(Method):
         surprise = np.sqrt(np.mean(np.square(self._surprises[-len(self.basis) - 4 :])))
         if spread < 1.2 * noise and repeats.mean() < self.values[:_REPEATS].mean() + 2 * noise:
             return "no response"
-        return "misfit" if surprise > max(3 * noise, 0.25 * spread) else "noisy"
+        return "misfit" if surprise > max(3 * noise, 0.25 * spread) else "fits"
 
     def _fall_back(self) -> Steps:
         self.notes.append(

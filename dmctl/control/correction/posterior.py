@@ -118,6 +118,8 @@ class Posterior:
         self._unknowns, self._seen = fit.unknowns, fit.prediction
         self.best = self._response.best(fit.unknowns)
         self._condition(fit.prediction)
+        if not 0 < self.doubt < np.inf:
+            raise np.linalg.LinAlgError("Rounding has swamped the fit.")
 
     def preview(self, probes: Floats) -> tuple[Floats, Floats]:
         """The signal expected under each probe, and by how much reading it would cut the doubt."""

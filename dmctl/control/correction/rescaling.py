@@ -16,7 +16,8 @@ from dmctl.optics.modes import Mode
 
 Orders = Sequence[tuple[int, int]]
 
-RATIOS = (1.0, 0.88, 0.76, 0.64, 0.52)
+RATIOS = (1.3, 1.1, 1.0, 0.88, 0.76, 0.64, 0.52)
+"""Those above one seldom win, but without them the orders of the aberration are confused."""
 _ORDERS_BEYOND = 6
 
 

@@ -6,7 +6,7 @@ import pytest
 from dmctl.control.correction.check import compare
 
 
-def checked(gain, noise, rng, budget=15, drift=0.0):
+def checked(gain, noise, rng, budget=100, drift=0.0):
     count = itertools.count(1)
 
     def reader(level):
@@ -42,4 +42,4 @@ def test_counts_that_repeat_by_chance_are_not_taken_for_no_noise():
 
 @pytest.mark.parametrize("budget", [3, 4, 8, 100])
 def test_the_check_keeps_to_its_budget(budget):
-    assert checked(0.01, 0.02, np.random.default_rng(1), budget)[1] <= min(budget, 15)
+    assert checked(0.01, 0.02, np.random.default_rng(1), budget)[1] <= min(budget, 31)

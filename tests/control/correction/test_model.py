@@ -60,6 +60,14 @@ def test_a_signal_that_the_model_cannot_fit_is_handed_to_a_scan():
     assert ridge(method.best) > 0.7 > 2 * ridge(np.zeros(7))
 
 
+def test_wild_readings_never_give_a_wild_probe():
+    ideal = Ideal()
+    method = ideal.model()
+    while (probe := method.ask()) is not None and len(method.readings) < 80:
+        assert np.abs(probe).max() < 50
+        method.tell(ideal.rng.choice([-1, 1]) * 10 ** ideal.rng.uniform(-90, 90))
+
+
 @pytest.mark.parametrize("level", [0.0, 3.0])
 def test_a_signal_that_never_changes_ends_the_search_early_and_in_place(level):
     ideal = Ideal()
