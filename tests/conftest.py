@@ -41,3 +41,14 @@ def dmctl(capsys):
         return printed
 
     return run
+
+
+@pytest.fixture(autouse=True, scope="session")
+def _own_data_folder(tmp_path_factory):
+    """Keep the state of benches without a `state_dir` out of the user's own data folder."""
+    folder = tmp_path_factory.mktemp("data")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("XDG_DATA_HOME", str(folder))  # for the processes that tests start
+        patch.setattr("platformdirs.user_data_path", lambda *_, **__: folder)
+        patch.delenv("DMCTL_CONNECT", raising=False)
+        yield
