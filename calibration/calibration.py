@@ -43,8 +43,8 @@ class Calibration:
     stuck: tuple[int, ...] = ()
     unseen: tuple[int, ...] = ()
     settle_ms: float | None = None
-    hysteresis: tuple[tuple[float, float], ...] = ()
-    """(threshold, weight) of each play operator; empty for a mirror without hysteresis."""
+    hysteresis: tuple[tuple[float, float, float], ...] = ()
+    """(threshold, weight, leak) of each play operator; empty for a mirror without hysteresis."""
     notes: Mapping[str, str | float] = field(default_factory=dict)
     """How it was measured or imported, for people to read."""
 

@@ -15,15 +15,15 @@ _DAMPING = 0.005
 
 
 def flatten(
-    probe: Probe, maps: Singles, start: Floats, held: tuple[int, ...], beam_radius_mm: float
+    probe: Probe, maps: Singles, start: Floats, held: tuple[int, ...], light: Floats
 ) -> tuple[Floats, float, float]:
-    """The flat, and the beam-weighted RMS in µm before and after. `maps` are [actuator, pixel].
+    """The flat, and the beam-weighted RMS in µm before and after.
 
-    A sensor without a reference does not know tilt, so the beam goes on pointing as it did.
+    `maps` are [actuator, pixel], and `light` is the beam's intensity at each pixel. A sensor
+    without a reference does not know tilt, so the beam goes on pointing as it did.
     """
     points = pixel_points(probe.sensor)
-    weights = np.exp(-2 * np.abs(points) ** 2 / beam_radius_mm**2)
-    weights /= weights.sum()
+    weights = light / light.sum()
     root = np.sqrt(weights)
     weighted = (maps - (maps @ weights)[:, None]) * root
     weighted[list(held)] = 0

@@ -20,6 +20,7 @@ _SMALLEST_POKE, _LARGEST_POKE = 0.01, 0.25
 _BLANKS = 4
 _RETAKES = 2
 _LEAST_HYSTERESIS = 0.015
+_FORGETTING_SWINGS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -134,7 +135,7 @@ def _require_room(poke: float) -> None:
 def measure_hysteresis(
     probe: Probe, actuator: int, response: Floats
 ) -> tuple[hysteresis.Operators, float]:
-    """Swing one actuator widely and at random, and fit its path. No operators if it has no loop.
+    """Move one actuator in loops of all sizes, and fit its path. No operators if it has no loop.
 
     With them comes its response to a full swing, over the `response` that small pokes gave.
     Points beyond the sensor's range are visited unmeasured: they still show in what follows.
@@ -159,11 +160,16 @@ def measure_hysteresis(
         return (), 1.0
 
     rng = np.random.default_rng(0)
-    wide, near = (rng.uniform(-reach, reach, 60) for reach in (widest, readable))
-    offsets = np.concatenate([[widest, -widest], np.column_stack([wide, near]).ravel()])
+    path = [widest, -widest] * _FORGETTING_SWINGS
+    # Small loops after a long move show whether the mirror closes them or drifts.
+    for size in np.geomspace(0.05, 0.5, 12) * readable:
+        wide, near = (rng.uniform(-reach, reach, 3) for reach in (widest, readable - size))
+        path += [*np.column_stack([wide, near]).ravel()]
+        path += [*near[-1] + size * np.resize([1, -1], 8) * rng.uniform(0.3, 1, 8)]
+    offsets = np.array(path)
     seen = np.empty(len(offsets))
     for index, offset in enumerate(offsets):
         seen[index] = visit(offset)
         probe.advance(index / len(offsets))
-    seen[:2] = np.nan
+    seen[: 2 * _FORGETTING_SWINGS] = np.nan
     return hysteresis.fit(probe.bias[actuator] + offsets, seen)

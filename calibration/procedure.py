@@ -85,14 +85,20 @@ def calibrate(station: Station, options: Options | None = None) -> Calibration:
     start = probe.bias.copy()
     start[list(faults.levels)] = list(faults.levels.values())
     radius_mm = _calibrated_radius_mm(sensor, options.fill)
-    flat, before_um, after_um = flatten(
-        probe, responses.maps, start, silent, sensor.beam_radius_mm or radius_mm * options.fill
-    )
+    distance_mm = np.abs(geometry.pixel_points(sensor))
+    # A ragged fringe round the disc would pass for light in which every mode has to be flat.
+    ragged = distance_mm.max() < radius_mm + sensor.ragged_mm
+    kept = distance_mm < (radius_mm + 0.99 * sensor.pixel_mm if ragged else np.inf)
+    w_mm = sensor.beam_radius_mm or radius_mm * options.fill
+    light = kept * np.exp(-2 * (distance_mm / w_mm) ** 2)
+    flat, before_um, after_um = flatten(probe, responses.maps, start, silent, light)
 
     on_mirror = placement is not None and station.pitch_mm is not None
     scale = station.pitch_mm / abs(placement.step) if placement and station.pitch_mm else 1.0
     maps_um = np.full((actuators, *sensor.inside.shape), np.nan, dtype=np.float32)
-    maps_um[:, sensor.inside] = responses.maps * responses.responding()[:, None]
+    maps_um[:, sensor.inside] = np.where(
+        kept, responses.maps * responses.responding()[:, None], np.nan
+    )
     return Calibration(
         maps_um=maps_um,
         pixel_mm=scale * sensor.pixel_mm,

@@ -75,7 +75,7 @@ def _write(calibration: Calibration, file: h5py.File) -> None:
     datasets = {
         "maps_um": np.asarray(calibration.maps_um, dtype=np.float32),
         "flat": np.asarray(calibration.flat, dtype=float),
-        "hysteresis": np.array(calibration.hysteresis, dtype=float).reshape(-1, 2),
+        "hysteresis": np.array(calibration.hysteresis, dtype=float).reshape(-1, 3),
         **{name: np.array(getattr(calibration, name), dtype=np.int32) for name in _FAULTS},
     }
     for name, values in datasets.items():
@@ -120,7 +120,7 @@ def _read(file: h5py.File) -> Calibration:
         stuck=stuck,
         unseen=unseen,
         settle_ms=settle_ms,
-        hysteresis=tuple((float(a), float(b)) for a, b in hysteresis),
+        hysteresis=tuple((float(a), float(b), float(c)) for a, b, c in hysteresis),
         notes={
             key: _text(value) if isinstance(value, str | bytes) else float(value)
             for key, value in hdf5.member(file, "notes").attrs.items()

@@ -11,6 +11,7 @@ from dmctl.arrays import Floats
 from dmctl.clock import Clock
 from dmctl.drivers.drive import Drive
 from dmctl.sim import checks
+from dmctl.sim.piezos import MODELS, HysteresisModel
 
 
 @dataclass(frozen=True)
@@ -23,6 +24,7 @@ class Flaws:
     gain_error: float
     rest_error_rad: float
     hysteresis: float
+    hysteresis_model: HysteresisModel
     lag_ms: float
     dac_bits: int | None
 
@@ -34,32 +36,9 @@ class Flaws:
         checks.within(0, 1, gain_error=self.gain_error)
         checks.within(0, 100, rest_error_rad=self.rest_error_rad)
         checks.within(0, 0.25, hysteresis=self.hysteresis)
+        checks.choice("hysteresis_model", self.hysteresis_model, MODELS)
         checks.within(0, 1e5, lag_ms=self.lag_ms)
         checks.whole(1, 32, dac_bits=self.dac_bits)
-
-
-class Hysteresis:
-    """Dahl's model of a piezo: the deflection trails the command by a slack.
-
-    Over a travel s the slack closes on ±`_limit`, the sign being that of the move, as exp(−s).
-    That is integrated exactly, so neither the speed nor the number of steps matters.
-    """
-
-    def __init__(self, loop_width: float, command: Floats) -> None:
-        # In the steady full loop the slack is limit × at_end at ±1, and limit × at_middle at 0.
-        at_end, at_middle = math.tanh(1), 1 - 1 / math.cosh(1)
-        self._limit = loop_width / (at_middle + loop_width * at_end)
-        self._scale = 1 / (1 - self._limit * at_end)  # so that the loop still spans −1..1
-        self._command = command
-        self._slack = self._limit * at_end * command
-
-    def follow(self, command: Floats) -> Floats:
-        """Move to a command, and return the deflection."""
-        move = command - self._command
-        goal = self._limit * np.sign(move)
-        self._slack = goal + (self._slack - goal) * np.exp(-np.abs(move))
-        self._command = command
-        return self._scale * (command - self._slack)
 
 
 class Actuators:
@@ -79,7 +58,8 @@ class Actuators:
         self._lock = threading.Lock()
         self._start = self._end = self._pull(self.output)
         self._moved_at = -math.inf
-        self._hysteresis = Hysteresis(flaws.hysteresis, self._end) if flaws.hysteresis else None
+        piezo = MODELS[flaws.hysteresis_model]
+        self._hysteresis = piezo(flaws.hysteresis, self._end) if flaws.hysteresis else None
         self._has_memory = bool(flaws.hysteresis or flaws.lag_ms)
 
     def receive(self, output: Floats, clock: Clock) -> None:

@@ -19,6 +19,7 @@ from dmctl.sim.cameras import Chip, FocalCamera
 from dmctl.sim.detectors import Dye, Electronics, SimPhotodiode, SimShutter, TwoPhotonFocus
 from dmctl.sim.light import Cached, LightPath
 from dmctl.sim.mirror import SimMirror, under_law
+from dmctl.sim.piezos import HysteresisModel
 from dmctl.sim.presets import PRESETS
 from dmctl.sim.surfaces import GaussianSurface, MeasuredSurface, Mount
 from dmctl.sim.wavefront_sensors import Grid, Interferometer, ShackHartmann
@@ -94,6 +95,7 @@ class SimBench:
         gain_error: float = 0.0,
         rest_error_rad: float = 0.0,
         hysteresis: float = 0.0,
+        hysteresis_model: HysteresisModel = "dahl",
         lag_ms: float = 0.0,
         dac_bits: int | None = None,
     ) -> SimMirror:
@@ -113,7 +115,17 @@ class SimBench:
         return SimMirror(
             self._light,
             GaussianSurface(sheet, Mount(rotation_deg, flip, offset_mm), reflecting_radius_mm),
-            Flaws(dead, stuck, stuck_at, gain_error, rest_error_rad, hysteresis, lag_ms, dac_bits),
+            Flaws(
+                dead,
+                stuck,
+                stuck_at,
+                gain_error,
+                rest_error_rad,
+                hysteresis,
+                hysteresis_model,
+                lag_ms,
+                dac_bits,
+            ),
             flat=np.zeros(sheet.actuators),
             drive=under_law(drive or sheet.drive, law),
             identity=f"Simulated {preset}" if identity is None else identity,
@@ -144,6 +156,7 @@ class SimBench:
         gain_error: float = 0.0,
         rest_error_rad: float = 0.0,
         hysteresis: float = 0.0,
+        hysteresis_model: HysteresisModel = "dahl",
         lag_ms: float = 0.0,
         dac_bits: int | None = None,
     ) -> SimMirror:
@@ -159,7 +172,17 @@ class SimBench:
         return SimMirror(
             self._light,
             surface,
-            Flaws(dead, stuck, stuck_at, gain_error, rest_error_rad, hysteresis, lag_ms, dac_bits),
+            Flaws(
+                dead,
+                stuck,
+                stuck_at,
+                gain_error,
+                rest_error_rad,
+                hysteresis,
+                hysteresis_model,
+                lag_ms,
+                dac_bits,
+            ),
             flat=flat,
             drive=under_law(drive or Drive(), law),
             identity="Simulated twin" if identity is None else identity,

@@ -149,6 +149,11 @@ class Interferometer(SimCamera):
         x, y = (x - offset_px[0]) / beam_radius_px, (y - offset_px[1]) / beam_radius_px
         self._plane = Cached(light, lambda: Plane(light, x, y, sees_sample))
 
+    def reference_frame(self) -> Frame:
+        """The fringes of a plane wave that fills the chip, free of noise."""
+        fringes = intensity(1 + self._reference).astype(float)
+        return Frame(fringes * (0.7 * self.full_scale / self._peak), self.full_scale)
+
     def _image(self) -> Image:
         shake = phasor(self._piston_noise_rad * self._rng.standard_normal(1))
         return intensity(self._plane.get().field() + shake * self._reference) / self._peak

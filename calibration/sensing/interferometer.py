@@ -75,6 +75,7 @@ class Interferometer(WavefrontSensor):
         self.pixel_mm = step * pixel_um / 1000
         distance = np.hypot(*pixel_grid(self.inside.shape, self.pixel_mm))
         self.radius_mm = 0.999 * float(distance[~self.inside].min())
+        self.ragged_mm = 3 * self.pixel_mm
         if self.radius_mm < 4 * self.pixel_mm:
             raise too_dark("round pupil")
         self.max_slope_mrad = 0.6 * band * wavelength_nm / pixel_um

@@ -1,12 +1,14 @@
 """The Shack-Hartmann sensor: from the shifts of spots to a wavefront."""
 
 import numpy as np
+from scipy.spatial import KDTree
 
-from dmctl.arrays import Floats
+from dmctl.arrays import Bools, Floats
 from dmctl.calibration.sensing.spots import Windows, find_grid, noise_of, well_lit
 from dmctl.calibration.sensing.wavefront import (
     OutOfRangeError,
     WavefrontSensor,
+    fit_profile,
     require_positive,
     too_dark,
 )
@@ -19,6 +21,8 @@ from dmctl.errors import InputError, SaturatedError
 _OFF_CENTRE, _LOST = 0.2, 0.45
 _MOST_MISSING = 0.25
 _MOST_SATURATED = 0.1
+# Where the pupil's edge cuts a lenslet, diffraction pulls its spot inwards by up to half a pixel.
+_WHOLE, _CUT_WEIGHT = 0.8, 1e-4
 
 
 class ShackHartmann(WavefrontSensor):
@@ -60,6 +64,10 @@ class ShackHartmann(WavefrontSensor):
         sites = middle + (grid.sites[lit] - middle) * self._pitch / grid.pitch_px
         centre = self._centre_on(sites, flux[lit])
 
+        if reference is not None:  # one that was cut in the same way has the same error
+            flux /= np.maximum(well_lit(self._light(reference), grid.spots, self._pitch)[1], 1e-30)
+        cut = _cut_by_the_rim((sites - centre) / self._pitch, flux[lit], grid.hexagonal)
+
         self.lenslets_px = sites if reference is None else grid.spots[lit]
         self._windows = Windows(self.lenslets_px, round(self._pitch), light.shape)
         if reference is not None:
@@ -68,7 +76,10 @@ class ShackHartmann(WavefrontSensor):
         self._mrad_per_px = pixel_um / focal_mm
         self.max_slope_mrad = 0.35 * self._pitch * self._mrad_per_px
         mm_per_px = pixel_um / 1000
-        self._surface = Reconstructor((sites - centre) * mm_per_px, self._pitch * mm_per_px)
+        self._surface = Reconstructor(
+            (sites - centre) * mm_per_px, self._pitch * mm_per_px, np.where(cut, _CUT_WEIGHT, 1)
+        )
+        self.ragged_mm = 1.5 * self._pitch * mm_per_px
         self.pixel_mm, self.radius_mm = self._surface.pixel, self._surface.radius
         self.inside = self._surface.inside
         self.slopes(first)
@@ -104,6 +115,13 @@ class ShackHartmann(WavefrontSensor):
             followed = Windows(spots[far], round(self._pitch), light.shape)
             spots[far], heights[far] = followed.centroids(light)
         return spots, heights
+
+
+def _cut_by_the_rim(points: Floats, flux: Floats, hexagonal: bool) -> Bools:
+    """The outermost lenslets that get less light than the beam has there. Points are in pitches."""
+    neighbours = KDTree(points).query_ball_point(points, 1.2, return_length=True) - 1
+    outermost = neighbours < (6 if hexagonal else 4)
+    return np.asarray(outermost & (fit_profile(points, flux)[1] < np.log(_WHOLE)))
 
 
 def _saturated() -> SaturatedError:

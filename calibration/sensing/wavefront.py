@@ -33,6 +33,8 @@ class WavefrontSensor(ABC):
     """[row, column]: where maps have values."""
     radius_mm: float
     """Of the largest centred disc that is measured."""
+    ragged_mm: float
+    """How far a map may reach beyond that disc when the pupil is round."""
     centre_px: tuple[float, float]
     """Where the pupil's centre lies in the frame, as (x, y)."""
     beam_radius_mm: float | None
@@ -122,16 +124,22 @@ def _rim(points: Floats) -> tuple[Floats, float]:
     return np.asarray(centre), float(np.median(radii))
 
 
-def _gaussian(points: Floats, intensity: Floats, radius: float) -> tuple[Floats, float] | None:
-    """The centre and w of the Gaussian beam that lights a pupil of this radius, if one does."""
+def fit_profile(points: Floats, intensity: Floats) -> tuple[Floats, Floats]:
+    """The terms in x, y, r² and 1 of the light's logarithm, and how far each point lies above."""
     design = np.column_stack([points, (points**2).sum(axis=1), np.ones(len(points))])
     logarithm = np.log(np.maximum(intensity, 1e-3 * intensity.max()))
     weights = np.maximum(intensity, 0)
     for _ in range(4):  # what the rim, dust or a steep slope has dimmed is dropped
         terms = np.linalg.lstsq(design * weights[:, None], logarithm * weights)[0]
-        misfit = np.abs(logarithm - design @ terms)
-        weights = np.maximum(intensity, 0) * (misfit <= 3 * np.median(misfit))
-    if terms[2] * radius**2 > -0.3 or np.median(misfit) > 0.1:
+        excess = logarithm - design @ terms
+        weights = np.maximum(intensity, 0) * (np.abs(excess) <= 3 * np.median(np.abs(excess)))
+    return terms, excess
+
+
+def _gaussian(points: Floats, intensity: Floats, radius: float) -> tuple[Floats, float] | None:
+    """The centre and w of the Gaussian beam that lights a pupil of this radius, if one does."""
+    terms, excess = fit_profile(points, intensity)
+    if terms[2] * radius**2 > -0.3 or np.median(np.abs(excess)) > 0.1:
         return None
     centre = -terms[:2] / (2 * terms[2])
     return (centre, math.sqrt(-2 / terms[2])) if np.linalg.norm(centre) < radius / 2 else None

@@ -30,6 +30,7 @@ class Reconstructor:
 
     `points` holds the (x, y) of one lenslet to a row, from the centre of the pupil, in the unit of
     `pitch`. Maps are in that unit times the slopes': millimetres and milliradians give microns.
+    `weights` says how far each lenslet's slopes are to be trusted, from 0 to 1.
     """
 
     pixel: float
@@ -39,7 +40,7 @@ class Reconstructor:
     radius: float
     """Of the largest centred disc that is covered."""
 
-    def __init__(self, points: ArrayLike, pitch: float) -> None:
+    def __init__(self, points: ArrayLike, pitch: float, weights: ArrayLike = 1.0) -> None:
         centres = _in_pitches(points, pitch)
         half = float(np.abs(centres).max()) + _LENSLET_REACH
         size = max(64, math.ceil(3 * half))
@@ -52,7 +53,8 @@ class Reconstructor:
         last = math.ceil(half) + 3
         knots = np.arange(-last, last + 1.0)
         self._heights = pitch * _splines(knots, pixels[self.inside])
-        self._slopes = _mean_slopes(knots, centres)
+        self._scales = np.tile(np.sqrt(weights) * np.ones(len(centres)), 2)
+        self._slopes = (sparse.diags_array(self._scales) @ _mean_slopes(knots, centres)).tocsr()
         self._bending = _bending(len(knots) - 4)
         self._solver = self._factorise(np.ones(self._slopes.shape[0], dtype=bool))
 
@@ -68,7 +70,7 @@ class Reconstructor:
                 f"Slopes of shape {values.shape} do not fit {count} lenslets. "
                 "Give [..., lenslet, (x, y)]."
             )
-        sets = values.swapaxes(-1, -2).reshape(-1, 2 * count)
+        sets = values.swapaxes(-1, -2).reshape(-1, 2 * count) * self._scales
         maps = np.full((len(sets), *self.inside.shape), np.nan)
         for wavefront, one in zip(maps, sets, strict=True):
             known = np.isfinite(one)

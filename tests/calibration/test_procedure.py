@@ -4,10 +4,9 @@ import itertools
 import numpy as np
 import pytest
 
+from benchmarks.hysteresis import open_loop_errors
 from dmctl.calibration.findings import torn_maps
-from dmctl.calibration.hysteresis import Compensator
 from dmctl.calibration.procedure import Options, calibrate
-from dmctl.calibration.station import relaxation
 from dmctl.control.layers import split
 from dmctl.control.pupil import Beam, Pupil
 from dmctl.control.solver import Solver
@@ -23,7 +22,6 @@ from tests.calibration.benches import (
     station,
     true_amplitudes,
 )
-from tests.calibration.piezos import Preisach
 
 
 def small(preset="hex19", camera=None, **flaws):
@@ -194,34 +192,17 @@ def test_frozen_camera_is_not_taken_for_a_flat_mirror():
         calibrate(station(mirror, camera, make_sensor, grab=lambda: frame))
 
 
-def open_loop_error(model, compensate, span):
-    """Calibrate a piezo mirror, ask it for random wavefronts, and compare what it really makes."""
-    _, mirror, *camera = small(hysteresis=0.15 * (model == "dahl"))
-    piezo = Preisach(19).follow if model == "preisach" else lambda command: command
-
-    def show(command, wait_ms=0):
-        mirror.apply(piezo(command).clip(-1, 1))
-
-    calibration = calibrate(station(mirror, *camera, show=show), Options(hysteresis=compensate))
-    if compensate:
-        assert calibration.notes["hysteresis_share"] == pytest.approx(0.15, abs=0.02)
-    axis_mm = calibration.grid_mm()[0][0]
-    draw = mirror.surface.sampler(axis_mm, axis_mm)
-    maps = calibration.maps_um[:, calibration.measured]
-    solve = np.linalg.pinv(maps)
-    compensator = Compensator(calibration.hysteresis, np.zeros(19))
-    for command in relaxation(mirror.limits, 19):
-        show(command)
-        compensator.update(command)
-    errors = []
-    for shape in np.random.default_rng(1).uniform(-span, span, (60, 19)):
-        asked = draw(shape)[calibration.measured]
-        show(command := compensator.invert((asked - asked.mean()) @ solve))
-        compensator.update(command)
-        errors.append(np.var(draw(mirror.deflection)[calibration.measured] - asked))
-    return np.sqrt(np.mean(errors))
+def test_stop_at_the_beams_radius_spoils_neither_the_flat_nor_the_modes():
+    bench, ideal = new_bench(stop=1), new_bench(stop=1)
+    ideal.add_mirror("square52")
+    mirror = bench.add_mirror("square52", rest_error_rad=0.5, gain_error=0.1)
+    calibration = calibrate(station(mirror, *shack_hartmann(bench)), Options(hysteresis=False))
+    assert bench.coupled_power() > 0.997 * ideal.coupled_power()
+    solver = Solver(Pupil(calibration, Beam(calibration.radius_mm), WAVELENGTH_NM), 0.018)
+    assert solver.basis(split([Mode(2, 2)])[0]).fit_error(np.ones(1)) < 0.05
 
 
-@pytest.mark.parametrize(("model", "span"), [("dahl", 0.9), ("preisach", 0.9), ("preisach", 0.5)])
-def test_compensation_cuts_the_error_of_wide_moves_threefold(model, span):
-    assert open_loop_error(model, False, span) > 3 * open_loop_error(model, True, span)
+@pytest.mark.parametrize("model", ["preisach", "dahl"])
+def test_compensation_cuts_the_error_of_wide_and_small_moves_threefold(model):
+    plain, compensated = (open_loop_errors(model, on, (0.9, 0.3)) for on in (False, True))
+    assert (plain > 3 * compensated).all()

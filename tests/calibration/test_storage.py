@@ -21,7 +21,7 @@ FULL = Calibration(
     stuck=(1,),
     unseen=(2,),
     settle_ms=1.5,
-    hysteresis=((0.1, 0.05),),
+    hysteresis=((0.1, 0.05, 2.0),),
     notes={"sensor": "Shack–Hartmann", "poke": 0.2},
 )
 

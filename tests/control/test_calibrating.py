@@ -157,15 +157,19 @@ def test_two_mirrors_share_axes_and_keep_out_of_each_others_flat(folder):
         assert bench.measure().value > 0.99 * best
 
 
-def test_stored_reference_gives_the_flat_its_tilt(tmp_path):
+def test_stored_reference_is_the_flat_in_place_of_the_sensors_own(tmp_path):
     with opened(tmp_path) as bench:
         best = bench.measure().value
         with pytest.raises(InputError, match="Block the beam"):
             bench.take_reference(dark=True)
-        path = Path(bench.take_reference().path)
-    with opened(tmp_path, "rest_error_rad = 1.5") as bench:
+    with opened(tmp_path, "rest_error_rad = 0.7") as bench:
+        warped = bench.measure().value
         assert bench.wait(bench.calibrate())["notes"]["sensor_reference"] == "plane wave"
-        assert bench.measure().value > 0.99 * best
+        assert bench.measure().value > 0.99 * best > 1.1 * warped
+        bench.rest()
+        path = Path(bench.take_reference().path)
+        bench.wait(bench.calibrate())
+        assert bench.measure().value == pytest.approx(warped, rel=0.02)
         path.write_bytes(path.read_bytes()[:500])
         with pytest.raises(InputError, match="damaged"):
             bench.wait(bench.calibrate())

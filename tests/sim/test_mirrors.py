@@ -134,11 +134,20 @@ def test_rest_error_has_its_size_and_a_command_undoes_it():
     assert bench.coupled_power() > 0.977
 
 
-def test_hysteresis_loop_has_its_width_and_trails_the_command():
-    steady = drive_through(hex19(hysteresis=0.15), [1, -1] * 5 + [0, 1, 0, -1])
+@pytest.mark.parametrize("model", ["dahl", "preisach"])
+def test_hysteresis_loop_has_its_width_and_trails_the_command(model):
+    steady = drive_through(
+        hex19(hysteresis=0.15, hysteresis_model=model), [1, -1] * 5 + [0, 1, 0, -1]
+    )
     rising, top, falling, bottom = steady[-4:]
     assert (top, bottom) == pytest.approx((1, -1))
     assert (falling - rising) / (top - bottom) == pytest.approx(0.15)
+
+
+@pytest.mark.parametrize(("model", "closes"), [("dahl", False), ("preisach", True)])
+def test_only_the_preisach_model_closes_its_minor_loops(model, closes):
+    first, _, again = drive_through(hex19(hysteresis=0.15, hysteresis_model=model), [0.8, 0.5, 0.8])
+    assert (first == pytest.approx(again)) == closes
 
 
 @given(st.lists(st.floats(-1, 1), min_size=1, max_size=5))
@@ -186,6 +195,7 @@ def test_reading_beside_a_writing_thread_sees_only_whole_shapes():
         ({"stroke_um": math.nan}, "stroke_um"),
         ({"offset_mm": (1, math.inf)}, "offset_mm"),
         ({"hysteresis": 15}, "hysteresis"),
+        ({"hysteresis_model": "maxwell"}, "hysteresis_model"),
         ({"dac_bits": 2.5}, "dac_bits"),
         ({"law": "cubic"}, "law"),
     ],

@@ -11,6 +11,7 @@ from dmctl.drivers.sensors import Frame
 from dmctl.errors import DeviceError, InputError, SaturatedError
 from dmctl.optics.modes import Mode
 from dmctl.optics.zernike import wavefront
+from tests.calibration.benches import RAD_PER_UM, new_bench, shack_hartmann
 
 PITCH, SHAPE, CENTRE = 14.3, (190, 260), np.array([141.0, 92.0])
 OPTICS = {"pixel_um": 10.0, "focal_mm": 5.0, "lenslet_um": 143.0}
@@ -148,3 +149,11 @@ def test_settings_that_contradict_the_frames_are_named():
         ShackHartmann(Frame(np.broadcast_to(0.0, (9000, 9000)), 1), **OPTICS)
     with pytest.raises(DeviceError, match="region"):
         ShackHartmann(frame, **OPTICS).measure(frame_of(sites(), shape=(140, 260)))
+
+
+def test_lenslets_that_a_stop_cuts_do_not_bend_the_rim():
+    bench = new_bench(stop=1)
+    bench.add_mirror("square97")
+    camera, make_sensor = shack_hartmann(bench, lenslets=18)
+    wavefront_um = make_sensor(camera.grab()).measure(camera.grab())
+    assert RAD_PER_UM * np.nanstd(wavefront_um) < 0.08
