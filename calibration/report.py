@@ -53,8 +53,9 @@ def _measured(measured: Measured) -> str:
         for mode in measured.modes
     )
     return (
-        f"<h2>Against the bench</h2><p>Measured with {escape(measured.sensor)}. Amplitudes are "
-        "radians RMS. The mismatch compares whole shapes, measured against predicted.</p>"
+        f"<h2>Against the bench</h2><p>Measured with the sensor “{escape(measured.sensor)}”. "
+        "Amplitudes are radians RMS. The mismatch compares whole shapes, measured against "
+        "predicted.</p>"
         f'<div class="pair">{_table(["Mode", "Asked", "Predicted", "Measured", "Mismatch"], rows)}'
         f'<figure><img alt="The wavefront on the flat" src="{_png(measured.flat_rad / span)}">'
         f"<figcaption>On the flat: {measured.flat_rms_rad:.3f} rad RMS in the beam.<br>"
