@@ -48,6 +48,7 @@ class ModelSearch(Method):
         self._fits: list[Posterior] = []
         self._level = 0.0
         self._surprises = [0.0]
+        self._has_misfit = False
         self._far_misses: list[float] = []
         self._rng = np.random.default_rng(0)
         self._scout = Scout(basis, prior, self._rng)
@@ -98,7 +99,11 @@ class ModelSearch(Method):
                 return "fits"
             elif taken >= review_at and not calm:
                 review_at = taken + 2 * count + 12
-                if (verdict := (yield from self._review())) != "fits":
+                verdict = yield from self._review()
+                self._has_misfit |= verdict == "misfit"
+                if verdict == "misfit" and self._wary(posterior):
+                    review_at = 0  # a false peak looks the same, so rule that out first
+                elif verdict != "fits":
                     return verdict
             yield from self._probe_near(posterior)
         return "no response"
@@ -133,10 +138,12 @@ class ModelSearch(Method):
         count, values = len(self.basis), self.values
         if posterior.sample != "point" or not count <= len(values) < _WARY_PER_MODE * count:
             return False
-        dim = posterior.start_power < _DIM
-        dim |= self.basis.points.fibre and bool(values[0] < _DIM * values.max())
+        suspect = posterior.start_power < _DIM
+        if self.basis.points.fibre:  # no other signal follows the model closely enough to tell
+            suspect |= self._has_misfit or bool(values[0] < _DIM * values.max())
+            suspect |= posterior.ignores_rim and posterior.start_power < 1.5 * _DIM
         misses = self._far_misses[-_FAR_PROBES:]
-        return dim and not (len(misses) == _FAR_PROBES and np.mean(np.square(misses)) < 1)
+        return suspect and not (len(misses) == _FAR_PROBES and np.mean(np.square(misses)) < 1)
 
     def _add_rival(self, leader: Posterior) -> None:
         """If the scout has found something new, fit in earnest from there."""

@@ -20,6 +20,7 @@ from dmctl.control.correction.response import (
     BACKGROUND,
     BLEACHING,
     LOG_EXPONENT,
+    TAPER,
     Prediction,
     Response,
 )
@@ -83,6 +84,11 @@ class Posterior:
     def start_power(self) -> float:
         """P before any correction."""
         return float(self._seen.power[0])
+
+    @property
+    def ignores_rim(self) -> bool:
+        """Whether the fit makes the beam much narrower than it is, as a false fit does."""
+        return bool(self._unknowns[TAPER] < -0.35)
 
     def noise(self, value: float) -> float:
         """The standard deviation of a reading of this size."""
@@ -214,7 +220,7 @@ class Posterior:
             return signals + self._noise(errors)
 
         for _ in range(2):  # scoring steps in the log of each variance
-            precision = np.linalg.inv(of_readings())
+            precision: Floats = np.asarray(np.linalg.inv(of_readings()))
             pull = precision @ target
             found = [np.bincount(self._source, (pull @ slopes) ** 2), errors @ pull @ pull]
             due = [

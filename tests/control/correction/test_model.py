@@ -41,10 +41,14 @@ def test_the_model_bears_a_detector_that_it_was_not_told_about(detector, noise):
     assert powers[-1] > 0.95
 
 
-def test_a_strong_aberration_does_not_end_on_a_false_peak():
-    ideal = Ideal(max_order=4, size_rad=2.6, seed=2)
-    assert ideal.power(np.zeros(12)) < 0.1
-    assert ideal.drive(ideal.model())[-1] > 0.95
+def test_nine_in_ten_runs_from_a_tenth_of_the_power_find_the_true_peak():
+    found = 0
+    for seed in range(10):
+        ideal = Ideal(max_order=4, seed=seed)
+        while ideal.power(np.zeros(12)) > 0.1:
+            ideal.aberration *= 1.03
+        found += ideal.drive(ideal.model(), most=8 * 12)[-1] > 0.95
+    assert found >= 9
 
 
 def test_a_signal_that_the_model_cannot_fit_is_handed_to_a_scan():

@@ -218,7 +218,7 @@ def focus_shift(lab):
     x, y = x[x**2 + y**2 < 1], y[x**2 + y**2 < 1]
     root = np.exp(-(x**2 + y**2) / 2)
     terms = np.column_stack([x, y, x**2 + y**2, 1 + 0 * x]) * root[:, None]
-    fit = np.linalg.lstsq(terms, mirror.pupil.responses(x, y) @ mirror.command * root)[0]
+    fit = np.linalg.lstsq(terms, mirror.pupil.responses(x, y) @ lab.shown()[0] * root)[0]
     return np.hypot(*fit[:2]), abs(fit[2])
 
 
