@@ -15,7 +15,7 @@ import operator
 import types
 import typing
 from collections import abc
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from typing import Annotated, Any, TypeVar
 
 import numpy as np
@@ -25,15 +25,17 @@ from pydantic import (
     BeforeValidator,
     ConfigDict,
     Field,
+    GetCoreSchemaHandler,
+    GetPydanticSchema,
     PlainValidator,
     Strict,
     ValidationError,
     create_model,
 )
-from pydantic_core import ErrorDetails
+from pydantic_core import CoreSchema, ErrorDetails, SchemaValidator, core_schema
 
 from dmctl.errors import InputError, unknown
-from dmctl.optics.modes import MAX_ORDER, MAX_RATIO, MIN_RATIO, Mode, Scheme
+from dmctl.optics.modes import MAX_AMPLITUDE, MAX_ORDER, MAX_RATIO, MIN_RATIO, ORDERS, Mode, Scheme
 
 T = TypeVar("T")
 _SCHEMES: tuple[Scheme, ...] = typing.get_args(Scheme)
@@ -67,22 +69,22 @@ class Signature:
         self.model: type[BaseModel] = create_model(target.__name__, __config__=config, **fields)
         self._validate = self.model.__pydantic_validator__.validate_python
 
-    def check(self, values: Any, also_known: tuple[str, ...] = ()) -> dict[str, Any]:
+    def check(self, values: Any, also_known: Collection[str] = ()) -> dict[str, Any]:
         """The values as their declared types, with defaults filled in."""
         try:
             checked = self._validate(values)
         except ValidationError as error:
-            problems = error.errors(include_url=False)
+            problems = [each for each in error.errors(include_url=False) if not _is_shortcut(each)]
             problems.sort(key=lambda problem: problem["type"] != "extra_forbidden")
             words = (self._in_words(each, also_known) for each in problems[:_MAX_PROBLEMS])
             raise InputError(" ".join(words)) from None
         extra = checked.__pydantic_extra__
-        return dict(checked.__dict__, **extra) if extra else dict(checked.__dict__)
+        return dict(checked.__dict__, **extra) if extra else checked.__dict__
 
-    def _in_words(self, problem: ErrorDetails, also_known: tuple[str, ...]) -> str:
+    def _in_words(self, problem: ErrorDetails, also_known: Collection[str]) -> str:
         first, *rest = problem["loc"] or ("",)
         if problem["type"] == "extra_forbidden" and not rest:
-            return unknown(self.noun, first, self.names + also_known)
+            return unknown(self.noun, first, [*self.names, *also_known])
         where = str(first) + "".join(f"[{part}]" for part in rest if _is_key(part))
         if problem["type"] == "missing":
             return f"The {self.noun} {where!r} is missing. Add it."
@@ -153,6 +155,17 @@ class _ModeForm(BaseModel):
     ratio: float = Field(1.0, ge=MIN_RATIO, le=MAX_RATIO)
 
 
+def _mode_schema(_: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+    """Let a `Mode` pass without a call into Python, and parse anything else."""
+    parsed = core_schema.no_info_plain_validator_function(
+        parse_mode, json_schema_input_schema=handler.generate_schema(_ModeForm)
+    )
+    either = core_schema.union_schema(
+        [core_schema.is_instance_schema(Mode), parsed], mode="left_to_right"
+    )
+    return core_schema.json_or_python_schema(parsed, either)
+
+
 def _strict(hint: Any, noun: str) -> Any:
     """A type hint, rewritten to follow this module's rules."""
     origin, inner = typing.get_origin(hint), typing.get_args(hint)
@@ -161,7 +174,7 @@ def _strict(hint: Any, noun: str) -> Any:
     if hint is int:
         return Annotated[int, Strict(), BeforeValidator(_whole)]
     if hint is Mode:
-        return Annotated[Any, PlainValidator(parse_mode, json_schema_input_type=_ModeForm)]
+        return Annotated[Any, GetPydanticSchema(_mode_schema)]
     if isinstance(hint, type) and dataclasses.is_dataclass(hint):
         parse = functools.partial(_build_nested, hint, noun)
         form = signature(hint, noun).model
@@ -180,7 +193,8 @@ def _strict(hint: Any, noun: str) -> Any:
         )
         nested = typing.get_origin(item) in (tuple, list, abc.Sequence)
         items = types.GenericAlias(list, _strict(inner[0], noun))
-        return Annotated[items, Field(fail_fast=True), BeforeValidator(_rows if nested else _list)]
+        listed = _modes if item is Mode else _rows if nested else _list
+        return Annotated[items, Field(fail_fast=True), BeforeValidator(listed)]
     if origin is tuple:
         return types.GenericAlias(tuple, tuple(_strict(each, noun) for each in inner))
     if origin in (dict, abc.Mapping):
@@ -214,10 +228,50 @@ def _list(value: Any) -> Any:
     return list(value) if isinstance(value, tuple | range | abc.Iterator) else [value]
 
 
+def _number_field(name: str, lowest: float, highest: float) -> core_schema.DataclassField:
+    number = core_schema.float_schema(ge=lowest, le=highest, allow_inf_nan=False, strict=True)
+    schema = core_schema.with_default_schema(number, default=1.0) if name == "ratio" else number
+    return core_schema.dataclass_field(name, schema)
+
+
+_USUAL_FIELDS = [
+    *(core_schema.dataclass_field(name, core_schema.int_schema(strict=True)) for name in "nm"),
+    _number_field("amplitude", -MAX_AMPLITUDE, MAX_AMPLITUDE),
+    _number_field("ratio", MIN_RATIO, MAX_RATIO),
+]
+_usual_modes = SchemaValidator(
+    core_schema.list_schema(
+        core_schema.dataclass_schema(
+            Mode,
+            core_schema.dataclass_args_schema("Mode", _USUAL_FIELDS, extra_behavior="forbid"),
+            [each["name"] for each in _USUAL_FIELDS],
+        ),
+        fail_fast=True,
+    )
+).validate_python
+
+
+def _modes(value: Any) -> Any:
+    """Make modes of the usual form in compiled code. All else is left to `parse_mode`."""
+    values = _list(value)
+    if values and type(values[0]) is dict:
+        try:
+            modes = _usual_modes(values)
+        except ValidationError:
+            return values
+        if ORDERS.issuperset([(mode.n, mode.m) for mode in modes]):
+            return modes
+    return values
+
+
 def _rows(value: Any) -> Any:
     """[4, 0] serves as [[4, 0]]."""
     rows = _list(value)
     return [rows] if rows and isinstance(rows[0], int | float) else rows
+
+
+def _is_shortcut(problem: ErrorDetails) -> bool:
+    return problem["type"] == "is_instance_of" and problem["ctx"]["class"] == Mode.__name__
 
 
 def _is_key(part: int | str) -> bool:

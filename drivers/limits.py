@@ -39,7 +39,7 @@ class Limits:
         """In words, the first limit that a command breaks; None if it breaks none."""
         # argmin and argmax land on any NaN, and are several times quicker than min and max.
         for index in (command.argmin(), command.argmax()):
-            if not self.lowest <= command[index] <= self.highest:
+            if not self.lowest <= command.item(index) <= self.highest:
                 return (
                     f"actuator {index} would be at {command[index]:.6g}, "
                     f"outside {self.lowest:g} to {self.highest:g}"

@@ -17,6 +17,8 @@ from dmctl.drivers.drive import Drive
 from dmctl.drivers.limits import Limits
 from dmctl.errors import CancelledError, DeviceError, DmctlError, InputError, LimitError
 
+_FLOAT = np.dtype(float)
+
 
 class Mirror(Device, ABC):
     """A deformable mirror. A driver describes its device to this constructor and adds `_write`.
@@ -106,7 +108,7 @@ class Mirror(Device, ABC):
             values = np.array(command)
         except ValueError:
             values = np.array(None)
-        if values.dtype != float:
+        if values.dtype is not _FLOAT:
             if values.dtype.kind not in "fiu":
                 raise InputError("A command must be a list of plain numbers, one per actuator.")
             values = values.astype(float)
@@ -178,7 +180,7 @@ class Mirror(Device, ABC):
 
     def _send(self, command: Floats) -> Floats:
         output = self.drive.output(command)
-        output.flags.writeable = False
+        output.setflags(write=False)
         self._written = True
         try:
             self._write(output)

@@ -65,6 +65,8 @@ def noting_signals() -> Iterator[Callable[[], bool]]:
     noted: list[int] = []
     names = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
     numbers = [getattr(signal, name) for name in names if hasattr(signal, name)]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) == signal.SIG_IGN:
+        numbers.remove(signal.SIGHUP)  # nohup asked us to outlive the terminal
     before = [signal.signal(each, lambda number, _: noted.append(number)) for each in numbers]
     try:
         yield lambda: bool(noted)

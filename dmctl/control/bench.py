@@ -240,8 +240,10 @@ def _parse_toml(text: str) -> Table:
         raise InputError("This is nested too deeply to be a bench file.") from None
     except ValueError as error:
         number = str(error).rpartition("line ")[2].partition(",")[0]
-        line = text.split("\n")[int(number) - 1].strip()[:80] if number.isdigit() else ""
-        if "\\" in line:
+        line = text.split("\n")[int(number) - 1].strip(" \t")[:80] if number.isdigit() else ""
+        if "\N{NO-BREAK SPACE}" in line:
+            remedy = "It holds a no-break space, as text pasted from a page does. Type it again."
+        elif "\\" in line:
             remedy = _BACKSLASHES
         elif set(line) & set("“”‘’„"):
             remedy = "Use straight quotes."

@@ -107,6 +107,10 @@ def calibrate(
     pupil = Pupil(calibration, Beam.on(calibration, mirror.beam), rig.wavelength_nm)
     Solver(pupil, mirror.settings.regularisation)
 
+    if calibration.hysteresis:  # the new compensator takes the mirror to have no past
+        for command in relaxation(driver.limits, driver.actuators):
+            job.show({mirror: command}, compensate=False)
+
     path = rig.devices.calibration_path(mirror.name)
     with job.committing():
         calibration.save(path)

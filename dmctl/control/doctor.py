@@ -87,9 +87,9 @@ class _Doctor:
 
     def shutter(self, name: str, check: Check) -> None:
         shutter = self.opened.enter_context(contextlib.closing(self.devices.shutter()))
-        assert shutter._driver is not None
-        check.facts += [shutter._driver.identity or type(shutter._driver).__name__, "shut"]
-        check.warnings += shutter._driver.warnings()
+        assert shutter.driver is not None
+        check.facts += [shutter.driver.identity or type(shutter.driver).__name__, "shut"]
+        check.warnings += shutter.driver.warnings()
 
     def sensor(self, name: str, check: Check) -> None:
         sensor = self.opened.enter_context(contextlib.closing(self.devices.sensor(name)))

@@ -36,7 +36,7 @@ def split(
 ) -> tuple[Recipe, Floats]:
     """Modes as a recipe and amplitudes."""
     shapes = tuple([(mode.n, mode.m, mode.ratio) for mode in modes])
-    return Recipe(shapes, unit, norm, edge), np.array([mode.amplitude for mode in modes])
+    return Recipe(shapes, unit, norm, edge), np.array([mode.amplitude for mode in modes], float)
 
 
 class Layer(NamedTuple):

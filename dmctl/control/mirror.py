@@ -41,11 +41,12 @@ class Move(NamedTuple):
     layers: Layers
     command: Floats
     limited: bool
-
-
-class Solved(NamedTuple):
-    move: Move
     fit_error: float
+    """Of the layer that was solved for, if one was."""
+
+
+Sent = tuple[Floats, Floats]
+"""A command as it was really sent, after any compensation, and its output."""
 
 
 class Abort(threading.Event):
@@ -172,31 +173,35 @@ class BenchMirror:
             raise InputError(f"A mirror holds {MAX_LAYERS} layers at most. Remove one first.")
         return layers
 
-    def prepare(self, layers: Layers, on_limit: OnLimit = "fit") -> Move:
+    def prepare(self, layers: Layers, on_limit: OnLimit = "fit", fit_error: float = 0) -> Move:
         wanted = self.wanted(layers)
         violation = self.driver.limits.violation(wanted)
         if violation is None:
-            return Move(layers, wanted, False)
+            return Move(layers, wanted, False, fit_error)
         if on_limit == "refuse":
             raise LimitError(
                 f"Refused on {self.name}: {violation}. Ask for less, or set on_limit to fit."
             )
-        return Move(layers, self.allowed(wanted), True)
+        return Move(layers, self.allowed(wanted), True, fit_error)
 
-    def solve(self, layer: str, recipe: Recipe, amplitudes: Floats, on_limit: OnLimit) -> Solved:
+    def solve(self, layer: str, recipe: Recipe, amplitudes: Floats, on_limit: OnLimit) -> Move:
         """The move that replaces one layer by these modes, or removes it if there are none."""
         solver = self.solver
         if not recipe.shapes:
-            return Solved(self.prepare(self.replacing(layer, None), on_limit), 0.0)
+            return self.prepare(self.replacing(layer, None), on_limit)
         basis = solver.basis(recipe)
-        offset = basis.commands.dot(amplitudes)
-        move = self.prepare(self.replacing(layer, Layer(offset, recipe, amplitudes)), on_limit)
-        made = offset + move.command - self.wanted(move.layers) if move.limited else None
-        return Solved(move, basis.fit_error(amplitudes, made))
+        offset, fit_error = basis.solve(amplitudes)
+        layers = self.replacing(layer, Layer(offset, recipe, amplitudes))
+        move = self.prepare(layers, on_limit, fit_error)
+        if not move.limited:
+            return move
+        made = offset + move.command - self.wanted(layers)
+        return move._replace(fit_error=basis.fit_error(amplitudes, made))
 
-    def make(self, move: Move) -> None:
-        self._show(move.command, compensate=True, probe=False)
+    def make(self, move: Move) -> Sent:
+        sent = self._show(move.command, compensate=True, probe=False)
         self.layers, self.resting, self.probing = move.layers, False, False
+        return sent
 
     def probe(self, command: Floats, *, compensate: bool = True) -> None:
         """Show an allowed command without keeping it. `restore` takes it away."""
@@ -309,19 +314,19 @@ class BenchMirror:
         pupil = Pupil(calibration, Beam.on(calibration, beam), self.wavelength_nm)
         return Solver(pupil, self.settings.regularisation)
 
-    def _show(self, command: Floats, compensate: bool, probe: bool) -> None:
+    def _show(self, command: Floats, compensate: bool, probe: bool) -> Sent:
         self.require_working()
         if self.abort.is_set():
             raise CancelledError(f"Mirror {self.name} was told to rest. Send the shape again.")
         if compensate and self._compensator is not None:
             command = self.allowed(self._compensator.invert(command))
-        self._drive(command, probe)
+        return self._drive(command, probe)
 
-    def _drive(self, command: Floats | None, probe: bool = False) -> None:
+    def _drive(self, command: Floats | None, probe: bool = False) -> Sent:
         """The only place that moves the device: to a command, or with None to rest."""
         driver = self.driver
         try:
-            self.output = driver.rest() if command is None else driver.apply(command, self.abort)
+            output = driver.rest() if command is None else driver.apply(command, self.abort)
         except DmctlError as error:
             refused = not isinstance(error, DeviceError) and driver.command is not None
             if refused or isinstance(error, CancelledError):
@@ -332,7 +337,8 @@ class BenchMirror:
                 f"Mirror {self.name} has failed: {error} Then call reconnect.", mirror=self.name
             ) from error
         self.settled_at = self._clock.now() + driver.settle_ms / 1000
-        self.command = driver.rest_command if command is None else command
+        command = driver.rest_command if command is None else command
         if self._compensator is not None:
-            self._compensator.update(self.command)
-        self._events.emit("shape", mirror=self.name, command=self.command, probe=probe)
+            self._compensator.update(command)
+        self._events.emit("shape", mirror=self.name, command=command, probe=probe)
+        return command, output

@@ -7,14 +7,12 @@ import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import TypeVar
 
-from dmctl.arrays import Floats
 from dmctl.clock import Clock
 from dmctl.control.bench import Bench
 from dmctl.control.devices import Devices
 from dmctl.control.events import Events, Topic
 from dmctl.control.jobs import Job
-from dmctl.control.layers import OnLimit, Recipe
-from dmctl.control.mirror import BenchMirror, Move, Solved
+from dmctl.control.mirror import BenchMirror, Move, Sent
 from dmctl.control.resting import Resting, close_all
 from dmctl.control.restoring import take_over
 from dmctl.control.sensor import BenchSensor
@@ -79,10 +77,11 @@ class Rig:
     @property
     def instant(self) -> bool:
         """Whether every move is over before another thread could have taken it on."""
-        return all(
-            driver.instant and driver.settle_ms <= 5 and driver.limits.max_move >= 2
-            for driver in (mirror.driver for mirror in self.mirrors.values())
-        )
+        for mirror in self.mirrors.values():
+            driver = mirror.driver
+            if not (driver.instant and driver.settle_ms <= 5 and driver.limits.max_move >= 2):
+                return False
+        return True
 
     def mirror(self, name: str | None) -> BenchMirror:
         return _named("mirror", name, self.mirrors, self.mirrors)
@@ -137,20 +136,19 @@ class Rig:
                 locks.enter_context(mirror.lock)
             yield
 
-    def set_layer(
-        self, mirror: BenchMirror, layer: str, recipe: Recipe, amplitudes: Floats, on_limit: OnLimit
-    ) -> tuple[Floats, Floats, Solved]:
-        """Solve, move and settle. Returns the command and the output that were sent, too."""
+    def write(
+        self, mirror: BenchMirror, solve: Callable[..., Move], *arguments: object
+    ) -> tuple[Move, Sent]:
+        """Solve for a move, make it, and wait until it has settled."""
         self.acquire()  # `writing`, spelled out: this is the path that must be quick
         try:
             with mirror.lock:
-                solved = mirror.solve(layer, recipe, amplitudes, on_limit)
-                mirror.make(solved.move)
-                sent = mirror.command, mirror.output, solved
+                move = solve(*arguments)
+                sent = mirror.make(move)
             mirror.settle()
         finally:
             self.release()
-        return sent
+        return move, sent
 
     def make(self, moves: Mapping[BenchMirror, Move]) -> None:
         """A joint move, of locked mirrors. If one fails, the error says what each now shows."""

@@ -135,7 +135,7 @@ class BenchShutter:
     """Open only while somebody is reading. With no driver it does nothing."""
 
     def __init__(self, driver: Shutter | None) -> None:
-        self._driver = driver
+        self.driver = driver
         self.problem: str | None = None
         """Why it may be open, if it did not shut."""
         self._readers: set[object] = set()
@@ -153,11 +153,11 @@ class BenchShutter:
         try:
             with self._lock:
                 stop_if_cancelled()  # under the lock, so no light follows the reply to `cancel`
-                if self._driver is not None and not self._readers:
-                    self._driver.set_open(True)
+                if self.driver is not None and not self._readers:
+                    self.driver.set_open(True)
                 self._readers.add(reader)
             yield
-            if self._driver is not None and reader not in self._readers:
+            if self.driver is not None and reader not in self._readers:
                 raise CancelledError("A cancel or a fault shut the shutter meanwhile. Read again.")
         finally:
             with self._lock:
@@ -170,8 +170,8 @@ class BenchShutter:
                 return
             self._readers.clear()
             try:
-                if self._driver is not None:
-                    self._driver.set_open(False)
+                if self.driver is not None:
+                    self.driver.set_open(False)
             except DeviceError as error:
                 self.problem = f"The shutter may be open. {error}"
                 raise DeviceError(self.problem) from error
@@ -180,7 +180,7 @@ class BenchShutter:
     def close(self) -> None:
         with contextlib.suppress(DeviceError):
             self.shut()
-        driver, self._driver = self._driver, None
+        driver, self.driver = self.driver, None
         if driver is not None:
             with contextlib.suppress(DeviceError):
                 driver.close()

@@ -1,6 +1,7 @@
 """Shapes that are checked and solved before they are needed, and shapes between saved ones."""
 
 import bisect
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from dmctl.arrays import Floats
 from dmctl.control.layers import Layer, Layers, OnLimit, Recipe
-from dmctl.control.mirror import BenchMirror, Solved
+from dmctl.control.mirror import BenchMirror, Move
 from dmctl.control.solver import Solver
 from dmctl.errors import InputError, unknown
 
@@ -28,11 +29,11 @@ class Prepared:
     layer: str
     on_limit: OnLimit
     steps: list[tuple[Recipe, Floats]]
-    _solved: dict[int, Solved] = field(default_factory=dict)
+    _solved: dict[int, Move] = field(default_factory=dict)
     _solver: Solver | None = None
     _others: Layers = field(default_factory=dict)
 
-    def solved(self, index: int) -> Solved:
+    def solved(self, index: int) -> Move:
         """A step's move. It is solved again only if the beam or another layer has changed."""
         mirror = self.mirror
         others = mirror.replacing(self.layer, None)
@@ -42,6 +43,16 @@ class Prepared:
             recipe, amplitudes = self.steps[index]
             self._solved[index] = mirror.solve(self.layer, recipe, amplitudes, self.on_limit)
         return self._solved[index]
+
+    def scaled(self, amplitudes: Sequence[float]) -> Move:
+        """The move for the first step's modes with other amplitudes."""
+        recipe, _ = self.steps[0]
+        if len(amplitudes) != len(recipe.shapes):
+            raise InputError(
+                f"There are {len(amplitudes)} amplitudes for {len(recipe.shapes)} modes. "
+                "Send one for each."
+            )
+        return self.mirror.solve(self.layer, recipe, np.array(amplitudes), self.on_limit)
 
 
 class Shelf:

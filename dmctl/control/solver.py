@@ -34,14 +34,27 @@ class Basis:
     gram: Floats
     """[actuator, actuator]: the covariance of the maps."""
 
-    def fit_error(self, amplitudes: Floats, offset: Floats | None = None) -> float:
-        """The RMS of made minus asked over that of asked, for the solve's offset or another."""
-        asked = self.asked.dot(amplitudes).dot(amplitudes)
-        if offset is None:
-            missed = self.missed.dot(amplitudes).dot(amplitudes)
-        else:
-            missed = offset @ (self.gram @ offset - 2 * self.overlap @ amplitudes) + asked
-        return math.sqrt(max(missed, 0) / asked) if asked > 1e-24 else 0.0
+    def solve(self, amplitudes: Floats) -> tuple[Floats, float]:
+        """The offset for these amplitudes, and the RMS of made minus asked over that of asked."""
+        products = self._stacked.dot(amplitudes)
+        actuators = len(self.commands)
+        missed, asked = products[actuators:].reshape(2, -1).dot(amplitudes).tolist()
+        return products[:actuators], _relative(missed, asked)
+
+    def fit_error(self, amplitudes: Floats, offset: Floats) -> float:
+        """That error for another offset, such as the limits allow."""
+        asked = amplitudes @ self.asked @ amplitudes
+        missed = offset @ (self.gram @ offset - 2 * self.overlap @ amplitudes) + asked
+        return _relative(float(missed), float(asked))
+
+    @functools.cached_property
+    def _stacked(self) -> Floats:
+        """At these sizes a product costs its call, not its arithmetic, so one does for three."""
+        return np.vstack([self.commands, self.missed, self.asked])
+
+
+def _relative(missed: float, asked: float) -> float:
+    return math.sqrt(max(missed, 0) / asked) if asked > 1e-24 else 0.0
 
 
 class Solver:

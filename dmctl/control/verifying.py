@@ -170,7 +170,7 @@ def _strokes(mirror: BenchMirror) -> list[Stroke]:
             mode.m,
             mode.ratio,
             amplitude_rad=headroom(mirror.driver.limits, flat, command, 1000.0),
-            fit_error=basis.fit_error(alone),
+            fit_error=basis.solve(alone)[1],
         )
         for mode, command, alone in zip(modes, basis.commands.T, np.eye(len(modes)), strict=True)
     ]

@@ -13,7 +13,7 @@ MAX_ORDER = 60
 MIN_RATIO, MAX_RATIO = 0.01, 100.0
 MAX_AMPLITUDE = 1e6
 
-_ORDERS = {(n, m) for n in range(MAX_ORDER + 1) for m in range(-n, n + 1, 2)}
+ORDERS = frozenset((n, m) for n in range(MAX_ORDER + 1) for m in range(-n, n + 1, 2))
 
 
 @dataclass(frozen=True, init=False)
@@ -31,7 +31,7 @@ class Mode:
 
     def __init__(self, n: int, m: int, amplitude: float = 1.0, ratio: float = 1.0) -> None:
         # Written by hand because a daemon makes tens of modes for every command.
-        if not (type(n) is int and type(m) is int and (n, m) in _ORDERS):
+        if not (type(n) is int and type(m) is int and (n, m) in ORDERS):
             n, m = _checked_orders(n, m)
         if not (type(amplitude) is float and -MAX_AMPLITUDE <= amplitude <= MAX_AMPLITUDE):
             amplitude = _number("amplitude", amplitude, -MAX_AMPLITUDE, MAX_AMPLITUDE)
@@ -115,7 +115,7 @@ def rms_radians_per(
 
 def _checked_orders(n: Any, m: Any) -> tuple[int, int]:
     n, m = _whole("n", n, 0, MAX_ORDER), _whole("m", m, -MAX_ORDER, MAX_ORDER)
-    if (n, m) not in _ORDERS:
+    if (n, m) not in ORDERS:
         allowed = ", ".join(map(str, range(-n, n + 1, 2)))
         raise ValueError(f"There is no mode ({n}, {m}). With n = {n}, m is one of {allowed}.")
     return n, m

@@ -82,11 +82,7 @@ class Relay:
             if self._events is not None:
                 self._events.close()
             self._events_address, self._in_job = address, False
-            if address.startswith("tcp"):  # the daemon may have bound every interface
-                address = f"{self._client.address.rpartition(':')[0]}:{address.rpartition(':')[2]}"
-            self._events = self._client._connect(zmq.SUB, address)
-            self._events.subscribe("reading")
-            self._events.subscribe("job")
+            self._events = self._client._subscribe(address, "reading", "job")
         return self._events
 
     def _note(self, event: dict[str, Any]) -> None:

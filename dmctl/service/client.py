@@ -84,12 +84,8 @@ class Client(ServedVerbs):
             if topic not in typing.get_args(Topic):
                 raise InputError(unknown("topic", topic, typing.get_args(Topic)))
         address = self.call("status")["events"]
-        if address.startswith("tcp"):  # the daemon may have bound every interface
-            address = f"{self.address.rpartition(':')[0]}:{address.rpartition(':')[2]}"
-        socket = self._connect(zmq.SUB, address)
         greeting = GREETING + os.urandom(6).hex().encode()
-        for subscription in (*(topics or typing.get_args(Topic)), greeting):
-            socket.subscribe(subscription)
+        socket = self._subscribe(address, *(topics or typing.get_args(Topic)), greeting)
         # Subscriptions arrive in order. Until the last one has, events would pass us by.
         for _ in range(max(self._glances, 3)):
             while socket.poll(_GLANCE_MS):
@@ -111,17 +107,21 @@ class Client(ServedVerbs):
     def _perform(self, verb: Verb, arguments: dict[str, Any]) -> Any:
         return _result_parser(verb)(self.call(verb.name, arguments))
 
+    def _subscribe(self, address: str, *topics: str | bytes) -> zmq.Socket[bytes]:
+        if address.startswith("tcp"):  # the daemon may have bound every interface
+            address = f"{self.address.rpartition(':')[0]}:{address.rpartition(':')[2]}"
+        socket = self._connect(zmq.SUB, address)
+        for topic in topics:
+            socket.subscribe(topic)
+        return socket
+
     def _encode(self, line: "_Line", method: str, params: Mapping[str, Any]) -> bytes:
         line.count += 1
-        common = {"retry": f"{line.sender}#{line.count}", "client": self._name}
+        common: dict[str, Any] = {"retry": f"{line.sender}#{line.count}", "client": self._name}
         if self._lease is not None:
             common["lease"] = self._lease
-        request = {
-            "jsonrpc": "2.0",
-            "id": line.count,
-            "method": method,
-            "params": common | {**params},
-        }
+        common.update(params)
+        request = {"jsonrpc": "2.0", "id": line.count, "method": method, "params": common}
         try:
             frame = to_json(request, fallback=lambda array: array.tolist())
         except (AttributeError, ValueError) as error:

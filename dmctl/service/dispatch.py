@@ -120,7 +120,7 @@ class Dispatcher:
             self._retries.begin(pending)
         try:
             self._leases.admit(request.lease, client, writes, verb.name == "acquire")
-            arguments = verb.signature.check(request.params, tuple(protocol.COMMON))
+            arguments = verb.signature.check(request.params, protocol.COMMON)
             if (lane := self._lane(verb, writes)) is not None:
                 self._hand_over(request, arguments, lane, len(frame), finish)
                 return

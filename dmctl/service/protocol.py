@@ -96,11 +96,15 @@ def interpret(message: dict[str, Any]) -> Request:
         raise MethodError(unknown("method", method, VERBS))
     if type(params) is not dict:
         raise InputError('Parameters must be named. Send an object such as {"mirror": "dm1"}.')
-    common = [params.pop(name, None) for name in COMMON]
-    for name, value in zip(COMMON, common, strict=True):
-        if value is not None and not (type(value) is str and 0 < len(value) <= MAX_TOKEN):
-            raise InputError(f"{name} must be text of 1 to {MAX_TOKEN} characters.")
-    return Request(VERBS[method], params, *common)
+    lease, retry, client = _pop(params, "lease"), _pop(params, "retry"), _pop(params, "client")
+    return Request(VERBS[method], params, lease, retry, client)
+
+
+def _pop(params: dict[str, Any], name: str) -> str | None:
+    value = params.pop(name, None)
+    if value is None or (type(value) is str and 0 < len(value) <= MAX_TOKEN):
+        return value
+    raise InputError(f"{name} must be text of 1 to {MAX_TOKEN} characters.")
 
 
 def success(result: object) -> bytes:

@@ -43,6 +43,7 @@ def test_a_code_page_is_not_guessed_where_paths_depend_on_it(tmp_path):
         (sim_text(r'calibration = "C:\Users\dm.h5"'), "single quotes"),
         (sim_text(r'calibration = "C:\new\file.h5"'), "single quotes"),
         (sim_text("calibration = “dm.h5”"), "straight quotes"),
+        (sim_text("settle_ms\N{NO-BREAK SPACE}= 2"), "no-break space"),
         (sim_text(top="version = 2"), "Upgrade"),
         ('wavelength_nm = 920\n[mirrors.dm]\ndriver = "alpoa"', "Did you mean 'alpao'"),
         ('wavelength_nm = 920\n[mirrors.dm]\ndriver = "alpao"', "'serial' is missing"),

@@ -47,14 +47,14 @@ def test_fit_error_is_that_of_a_plain_weighted_sum_over_pixels(asked, beam):
     target, weights = wavefront(asked, x, y), np.exp(-2 * (x**2 + y**2))
     missed = responses @ (basis.commands @ amplitudes) - target
     expected = np.sqrt(np.cov(missed, aweights=weights) / np.cov(target, aweights=weights))
-    assert basis.fit_error(amplitudes) == pytest.approx(expected, abs=0.02)
+    assert basis.solve(amplitudes)[1] == pytest.approx(expected, abs=0.02)
 
 
 def test_a_free_edge_fits_the_inside_better_than_the_step_can_be_fitted():
     errors = {}
     for edge in ("zero", "free"):
         recipe, amplitudes = split([Mode(4, 0, 0.3, 0.8)], edge=edge)
-        errors[edge] = SOLVERS["centred"].basis(recipe).fit_error(amplitudes)
+        errors[edge] = SOLVERS["centred"].basis(recipe).solve(amplitudes)[1]
     assert errors["free"] < 0.15 < 0.3 < errors["zero"]
 
 

@@ -131,3 +131,12 @@ def test_a_script_that_forgets_to_close_still_exits_cleanly(tmp_path):
     with Controller.open(path) as bench:
         assert not bench.status().unclean_exit
         assert list(shown(bench).layers) == ["raw"]
+
+
+def test_an_uncalibrated_mirror_that_was_saved_at_rest_is_loaded_at_rest(tmp_path):
+    with Controller.open(
+        write_bench(tmp_path, '[mirrors.dm]\ndriver = "sim"\nlaw = "square"')
+    ) as bench:
+        bench.save("off")
+        bench.set_actuators([0.5] * 97)
+        assert bench.load("off").mirrors["dm"].output == [0.0] * 97

@@ -66,8 +66,11 @@ def verb(*, writes: bool | str = False, pace: Pace = "slow") -> Callable[[F], F]
         def method(self: VerbGroup, *args: Any, **kwargs: Any) -> Any:
             if len(args) > len(positional):
                 raise TypeError(f"{declared.name}() takes {len(positional)} unnamed arguments")
-            arguments = dict(**dict(zip(positional, args, strict=False)), **kwargs)
-            return self._perform(declared, arguments)
+            for name, value in zip(positional, args):  # noqa: B905  (a keyword here is slow)
+                if name in kwargs:
+                    raise TypeError(f"{declared.name}() got {name} twice")
+                kwargs[name] = value
+            return self._perform(declared, kwargs)
 
         method.verb = declared  # type: ignore[attr-defined]
         return cast(F, method)

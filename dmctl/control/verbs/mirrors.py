@@ -7,6 +7,7 @@ from typing import Annotated
 
 from annotated_types import Ge, Interval, MaxLen
 
+from dmctl.arrays import Floats
 from dmctl.control.layers import MAX_MODES, Edge, Layer, OnLimit, split
 from dmctl.control.names import Name
 from dmctl.control.verbs.base import VerbGroup, verb
@@ -66,16 +67,10 @@ class MirrorVerbs(VerbGroup):
         """
         rig = self._rig
         target = rig.mirror(mirror)
-        command, output, solved = rig.set_layer(
-            target, layer, *split(modes, unit, norm, edge), on_limit
-        )
-        return Shaped(
-            command.tolist(),
-            output.tolist(),
-            target.driver.drive.unit,
-            solved.fit_error,
-            solved.move.limited,
-        )
+        recipe, amplitudes = split(modes, unit, norm, edge)
+        move, sent = rig.write(target, target.solve, layer, recipe, amplitudes, on_limit)
+        command, output = _as_lists(*sent)
+        return Shaped(command, output, target.driver.drive.unit, move.fit_error, move.limited)
 
     @verb(writes=True, pace="move")
     def set_actuators(self, command: Sequence[float], mirror: str | None = None) -> Sent:
@@ -84,8 +79,8 @@ class MirrorVerbs(VerbGroup):
         with self._rig.writing([target]):
             checked = target.driver.check(command)
             move = target.prepare({"raw": Layer(checked - target.flat)})
-            target.make(move._replace(command=checked))  # the same, but for rounding
-            return Sent(target.command.tolist(), target.output.tolist(), target.driver.drive.unit)
+            sent = target.make(move._replace(command=checked))  # the same, but for rounding
+        return Sent(*_as_lists(*sent), target.driver.drive.unit)
 
     @verb(writes=True, pace="move")
     def flatten(self, mirror: str | None = None) -> Shown:
@@ -144,3 +139,9 @@ class MirrorVerbs(VerbGroup):
             )
             self._rig.devices.beam_changed(target)
         return Shown({target.name: MirrorStatus.of(target)})
+
+
+def _as_lists(command: Floats, output: Floats) -> tuple[list[float], list[float]]:
+    """Where a device takes the command itself, the numbers are made only once."""
+    commands = command.tolist()
+    return commands, commands.copy() if output is command else output.tolist()

@@ -95,10 +95,10 @@ class SequenceVerbs(VerbGroup):
         fits = []
         for index in range(len(steps)):
             try:
-                solved = prepared.solved(index)
+                move = prepared.solved(index)
             except DmctlError as error:
                 raise type(error)(f"Step {index}: {error}", step=index) from error
-            fits.append(Fit(solved.fit_error, solved.move.limited))
+            fits.append(Fit(move.fit_error, move.limited))
         self._rig.prepared[name] = prepared
         return Fits(fits)
 
@@ -108,10 +108,8 @@ class SequenceVerbs(VerbGroup):
         prepared = self._rig.prepared[name]
         if index >= len(prepared.steps):
             raise InputError(f"There is no step {index}. Give 0 to {len(prepared.steps) - 1}.")
-        with self._rig.writing([prepared.mirror]):
-            solved = prepared.solved(index)
-            prepared.mirror.make(solved.move)
-        return Fit(solved.fit_error, solved.move.limited)
+        move, _ = self._rig.write(prepared.mirror, prepared.solved, index)
+        return Fit(move.fit_error, move.limited)
 
     @verb(writes=True)
     def prepare_modes(
@@ -143,27 +141,15 @@ class SequenceVerbs(VerbGroup):
         self, amplitudes: Annotated[Sequence[Amplitude], MaxLen(MAX_MODES)], name: str = "modes"
     ) -> Fit:
         """`set_modes` for prepared modes, with a short request and reply: the quickest way."""
-        import numpy as np
-
         prepared = self._rig.prepared[name]
-        recipe, _ = prepared.steps[0]
-        if len(amplitudes) != len(recipe.shapes):
-            raise InputError(
-                f"There are {len(amplitudes)} amplitudes for {len(recipe.shapes)} modes. "
-                "Send one for each."
-            )
-        *_, solved = self._rig.set_layer(
-            prepared.mirror, prepared.layer, recipe, np.array(amplitudes), prepared.on_limit
-        )
-        return Fit(solved.fit_error, solved.move.limited)
+        move, _ = self._rig.write(prepared.mirror, prepared.scaled, amplitudes)
+        return Fit(move.fit_error, move.limited)
 
     def _show_saved(self, layers: dict["BenchMirror", Layers]) -> Shown:
         with self._rig.writing(layers):
-            self._rig.make(
-                {
-                    mirror: mirror.prepare(each)
-                    for mirror, each in layers.items()
-                    if each or mirror.calibration is not None or not mirror.resting
-                }
-            )
+            # With no calibration there is no flat, so no layers can only mean rest.
+            bare = [m for m, each in layers.items() if not each and m.calibration is None]
+            self._rig.make({m: m.prepare(each) for m, each in layers.items() if m not in bare})
+            for mirror in bare:
+                mirror.rest()
         return Shown({mirror.name: MirrorStatus.of(mirror) for mirror in layers})

@@ -6,17 +6,18 @@ The scan is written as a careful user would write it: only ratios from 0.3 to 1.
 integrals alone, and each search for amplitudes started from the last one's answer.
 """
 
+import functools
 import itertools
 import math
-import statistics
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 from scipy.integrate import quad
 from scipy.optimize import minimize
 from scipy.special import eval_legendre
 
+from benchmarks.speed.timing import Row, timed
 from dmctl.optics import Corrector, Mode, plan
 
 RATIOS = [step / 100 for step in range(30, 151)]
@@ -56,29 +57,14 @@ def quad_scan(aberration: Sequence[Mode], mirrors: int) -> float:
     return best
 
 
-def compare(mirrors: int, repeats: int = 200) -> tuple[float, float, float, float, float]:
-    """Seconds for a plan (median, 99th percentile) and for the scan, then the power of each."""
-    aberration, correctors = CASES[mirrors], [Corrector([(4, 0)])] * mirrors
-    times = []
-    for _ in range(repeats):
-        began = time.process_time()
-        best = plan(aberration, correctors)
-        times.append(time.process_time() - began)
-    began = time.process_time()
-    scanned = quad_scan(aberration, mirrors)
-    scan_s = time.process_time() - began
-    planned = quad_power([(m.n, m.amplitude, m.ratio) for m in [*aberration, *best.modes]])
-    return statistics.median(times), float(np.percentile(times, 99)), scan_s, planned, scanned
-
-
-if __name__ == "__main__":
-    print(
-        "| Mirrors | Plan (ms) | 99th percentile | Scan (ms) | Faster by | Power | Scan's power |"
-    )
-    print("|---|---|---|---|---|---|---|")
-    for count in CASES:
-        median_s, slowest_s, scan_s, planned, scanned = compare(count)
-        print(
-            f"| {count} | {median_s * 1e3:.1f} | {slowest_s * 1e3:.1f} | {scan_s * 1e3:.0f} "
-            f"| {scan_s / median_s:.0f}x | {planned:.7f} | {scanned:.7f} |"
-        )
+def exact_plans() -> Iterator[Row]:
+    for mirrors, aberration in CASES.items():
+        planning = functools.partial(plan, aberration, [Corrector([(4, 0)])] * mirrors)
+        times = timed(planning, 100)
+        began = time.perf_counter()
+        scanned = quad_scan(aberration, mirrors)
+        scan_s = time.perf_counter() - began
+        terms = [(m.n, m.amplitude, m.ratio) for m in [*aberration, *planning().modes]]
+        remark = f"power {quad_power(terms):.6f} against {scanned:.6f}"
+        work = f"Exact plan, {mirrors} ideal mirror{'s' * (mirrors > 1)}"
+        yield Row(work, "a scan with `quad`", 1 / 50, times, [scan_s], remark)

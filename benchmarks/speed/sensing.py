@@ -1,0 +1,56 @@
+"""From camera frames to spots and to phase."""
+
+import warnings
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.fft
+
+from benchmarks.speed.timing import Row, in_turns
+from dmctl import Mode
+from dmctl.calibration.sensing.interferometer import Interferometer
+from dmctl.calibration.sensing.spots import Windows
+from dmctl.sim import SimBench
+
+
+def centroids() -> Iterator[Row]:
+    import hcipy
+    from aotools import centre_of_gravity
+    from pyrtc.slopes_process import compute_slopes_shwfs_optim_numba as pyrtc_kernel
+
+    rng = np.random.default_rng(0)
+    y, x = np.indices((16, 16)) - 7.5
+    shifts = rng.uniform(-2, 2, (2, 16, 16, 1, 1))
+    spots = 3000 * np.exp(-((x - shifts[0]) ** 2 + (y - shifts[1]) ** 2) / 4)
+    frame = rng.poisson(spots + 10).swapaxes(1, 2).reshape(256, 256).astype(np.float32)
+    centres = np.indices((16, 16))[::-1].reshape(2, -1).T * 16 + 7.5
+    windows = Windows(centres, 16, frame.shape)
+    assert np.abs(windows.centroids(frame)[0] - centres - shifts.reshape(2, -1).T).max() < 0.1
+
+    grid, lenslets = hcipy.make_pupil_grid(256), hcipy.make_pupil_grid(16)
+    index = np.kron(np.arange(256).reshape(16, 16), np.ones((16, 16), int)).ravel()
+    estimator = hcipy.ShackHartmannWavefrontSensorEstimator(lenslets, index)
+    image = hcipy.Field(frame.ravel(), grid)
+    slopes, reference = np.zeros((2, 32, 16), np.float32)
+    settings = np.float32(100), np.float32(16), x.astype(np.float32), 0, 0, 16
+
+    def with_aotools() -> np.ndarray:
+        return centre_of_gravity(frame.reshape((16,) * 4).swapaxes(1, 2).reshape(256, 16, 16), 0.1)
+
+    warnings.simplefilter("ignore", DeprecationWarning)
+    for name, target, peer in (
+        ("aotools", 1, with_aotools),
+        ("hcipy", 1, lambda: estimator.estimate([image])),
+        ("pyRTC's compiled kernel", 2, lambda: pyrtc_kernel(frame, slopes, reference, *settings)),
+    ):
+        times = in_turns(lambda: windows.centroids(frame), peer, 100)
+        yield Row("Centroids, 256² pixels, 16 × 16 spots", name, target, *times)
+
+
+def interferogram() -> Iterator[Row]:
+    bench = SimBench(aberration=[Mode(3, 1, 2.0), Mode(4, 0, 1.0)], stop=1.0)
+    bench.add_mirror()
+    frame = bench.add_interferometer(shape=(512, 512), beam_radius_px=230, sees_sample=True).grab()
+    sensor = Interferometer(frame, pixel_um=5, wavelength_nm=920)
+    times = in_turns(lambda: sensor.phase(frame), lambda: scipy.fft.fft2(frame.pixels), 20)
+    yield Row("512² interferogram to unwrapped phase", "one `fft2`", 6, *times)
