@@ -28,6 +28,7 @@ _REPEATS = 4
 _DIM = 0.24
 _FAR_RAD, _FAR_PROBES, _FAR_TOLERANCE = 1.3, 5, 0.015
 _WARY_PER_MODE = 7
+_SCOUTED_PER_MODE = 4
 
 Verdict = Literal["fits", "misfit", "no response"]
 
@@ -52,6 +53,7 @@ class ModelSearch(Method):
         self._far_misses: list[float] = []
         self._rng = np.random.default_rng(0)
         self._scout = Scout(basis, prior, self._rng)
+        self._rival: Posterior | None = None
         self._scouted = np.zeros(len(prior.modes))
         super().__init__(basis)
 
@@ -118,12 +120,17 @@ class ModelSearch(Method):
         if largest > 100 * self._level:  # at the start, or if that was too dark to give the scale
             self._level = largest / 5 if self._level else largest
             self._fits = [self._new_fit(sample) for sample in self._samples]
+            self._rival = None
+        rival, self._rival = self._rival, None
+        if rival is not None:
+            rival.update(self.readings)  # it has further to go than the others
+            self._fits = [*self._fits[: len(self._samples)], rival]
         for fit in self._fits:
             fit.update(self.readings)
         self._fits.sort(key=lambda fit: -fit.log_evidence)
-        if self._wary(self._fits[0]):
-            self._add_rival(self._fits[0])
-        self.posterior = leader = max(self._fits, key=lambda fit: fit.log_evidence)
+        self.posterior = leader = self._fits[0]
+        if rival is None and self._wary(leader):  # doing both would make the probe late
+            self._look_for_rival(leader)
         if len(self.readings) > 1.5 * len(self.basis) + 5:
             least = leader.log_evidence - _RULED_OUT
             self._fits = [fit for fit in self._fits if fit.log_evidence > least]
@@ -145,19 +152,17 @@ class ModelSearch(Method):
         misses = self._far_misses[-_FAR_PROBES:]
         return suspect and not (len(misses) == _FAR_PROBES and np.mean(np.square(misses)) < 1)
 
-    def _add_rival(self, leader: Posterior) -> None:
-        """If the scout has found something new, fit in earnest from there."""
-        phases = np.array([each.phase for each in self.readings], dtype=np.float32)
-        found = self._scout.search(phases, leader.fields(), leader.best @ self.basis.phases)
+    def _look_for_rival(self, leader: Posterior) -> None:
+        """If the scout finds something new, it is fitted in earnest from the next reading on."""
+        recent = slice(-_SCOUTED_PER_MODE * len(self.basis), None)
+        phases = np.array([each.phase for each in self.readings[recent]], dtype=np.float32)
+        found = self._scout.search(phases, leader.fields()[recent], leader.best @ self.basis.phases)
         if np.linalg.norm(found - self._scouted) < 1:
             return
         rival = self._new_fit("point")
         rival.start_at(found)
         if all(np.linalg.norm(rival.best - fit.best) > 0.3 for fit in self._fits):
-            self._scouted = found
-            for _ in range(2):
-                rival.update(self.readings)
-            self._fits = [*self._fits[: len(self._samples)], rival]
+            self._scouted, self._rival = found, rival
 
     def _probe_near(self, posterior: Posterior) -> Steps:
         """The most telling of some probes along the least certain directions."""
