@@ -1,3 +1,4 @@
+from . import layouts as layouts
 from .alpao import Alpao as Alpao
 from .bmc import Bmc as Bmc
 from .drive import Drive as Drive
