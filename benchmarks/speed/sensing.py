@@ -1,5 +1,6 @@
 """From camera frames to spots and to phase."""
 
+import functools
 import warnings
 from collections.abc import Iterator
 
@@ -22,7 +23,7 @@ def centroids() -> Iterator[Row]:
     y, x = np.indices((16, 16)) - 7.5
     shifts = rng.uniform(-2, 2, (2, 16, 16, 1, 1))
     spots = 3000 * np.exp(-((x - shifts[0]) ** 2 + (y - shifts[1]) ** 2) / 4)
-    frame = rng.poisson(spots + 10).swapaxes(1, 2).reshape(256, 256).astype(np.float32)
+    frame = rng.poisson(spots + 10).swapaxes(1, 2).reshape(256, 256).astype(float)
     centres = np.indices((16, 16))[::-1].reshape(2, -1).T * 16 + 7.5
     windows = Windows(centres, 16, frame.shape)
     assert np.abs(windows.centroids(frame)[0] - centres - shifts.reshape(2, -1).T).max() < 0.1
@@ -37,14 +38,19 @@ def centroids() -> Iterator[Row]:
     def with_aotools() -> np.ndarray:
         return centre_of_gravity(frame.reshape((16,) * 4).swapaxes(1, 2).reshape(256, 16, 16), 0.1)
 
+    def with_pyrtc(pixels: np.ndarray) -> np.ndarray:
+        return pyrtc_kernel(pixels, slopes, reference, *settings)
+
     warnings.simplefilter("ignore", DeprecationWarning)
-    for name, target, peer in (
-        ("aotools", 1, with_aotools),
-        ("hcipy", 1, lambda: estimator.estimate([image])),
-        ("pyRTC's compiled kernel", 2, lambda: pyrtc_kernel(frame, slopes, reference, *settings)),
+    counts = frame.astype(np.uint16)  # as a camera gives them; a dmctl frame is float64
+    for pixels, name, target, peer in (
+        (frame, "aotools", 1, with_aotools),
+        (frame, "hcipy", 1, lambda: estimator.estimate([image])),
+        (frame, "pyRTC's compiled kernel", 2, lambda: with_pyrtc(frame)),
+        (counts, "pyRTC's compiled kernel", 2, lambda: with_pyrtc(counts)),
     ):
-        times = in_turns(lambda: windows.centroids(frame), peer, 100)
-        yield Row("Centroids, 256² pixels, 16 × 16 spots", name, target, *times)
+        times = in_turns(functools.partial(windows.centroids, pixels), peer, 100)
+        yield Row(f"Centroids, 16 × 16 spots in 256² {pixels.dtype}", name, target, *times)
 
 
 def interferogram() -> Iterator[Row]:

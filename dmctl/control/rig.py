@@ -12,6 +12,7 @@ from dmctl.control.bench import Bench
 from dmctl.control.devices import Devices
 from dmctl.control.events import Events, Topic
 from dmctl.control.jobs import Job
+from dmctl.control.metrics import METRICS
 from dmctl.control.mirror import BenchMirror, Move, Sent
 from dmctl.control.resting import Resting, close_all
 from dmctl.control.restoring import take_over
@@ -205,6 +206,13 @@ class Rig:
         """A camera's frame, exposed after every mirror has settled."""
         with self._exposing(sensor):
             return sensor.grab()
+
+    def score(self, camera: BenchSensor) -> tuple[float, Frame]:
+        """A camera's reading, by its metric, and the frame that it comes from."""
+        frame, metric = self.grab(camera), camera.settings.metric
+        value = float(METRICS[metric](frame.pixels))
+        self.events.emit("reading", sensor=camera.name, value=value, unit=metric)
+        return value, frame
 
     def start(self, kind: str, work: Callable[[Job], object]) -> Job:
         """Run work as a job. Check its inputs first, so that bad ones fail the call itself."""

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 
 from dmctl.control.correction.external import Mailbox
 from dmctl.control.correction.messages import EXTERNAL
-from dmctl.control.correction.metrics import METRICS
 from dmctl.control.correction.overlap import Sample
 from dmctl.control.jobs import Job
 from dmctl.control.rig import Rig
@@ -41,12 +40,10 @@ class Source:
 
 
 def _metric(rig: Rig, camera: BenchSensor) -> float:
-    frame, metric = rig.grab(camera), camera.settings.metric
+    (value, frame), metric = rig.score(camera), camera.settings.metric
     if frame.saturated_pixels:
         raise SaturatedError(
             f"{frame.saturated_pixels} pixels of {camera.name} are saturated, so its {metric} is "
             "false. Lower the exposure, since correction brightens the image; or set a `region`."
         )
-    value = METRICS[metric](frame.pixels)
-    rig.events.emit("reading", sensor=camera.name, value=value, unit=metric)
     return value

@@ -22,10 +22,5 @@ class SensorVerbs(VerbGroup):
         target = rig.sensor(sensor, "photodiode", "two_photon")
         if not target.is_camera:
             return Reading(rig.read(target), target.unit)
-
-        from dmctl.control.correction.metrics import METRICS
-
-        frame, metric = rig.grab(target), target.settings.metric
-        value = float(METRICS[metric](frame.pixels))
-        rig.events.emit("reading", sensor=target.name, value=value, unit=metric)
-        return Reading(value, metric, frame.saturated_pixels > 0)
+        value, frame = rig.score(target)
+        return Reading(value, target.settings.metric, frame.saturated_pixels > 0)

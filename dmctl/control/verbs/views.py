@@ -82,7 +82,6 @@ class ViewVerbs(VerbGroup):
     def view_sensor(self, sensor: str | None = None) -> SensorView:
         """`measure` for a live display: with a camera's frame, and refused while a job runs."""
         from dmctl.control import views
-        from dmctl.control.correction.metrics import METRICS
 
         rig = self._rig
         target = rig.sensor(sensor, "photodiode", "two_photon")
@@ -93,9 +92,7 @@ class ViewVerbs(VerbGroup):
         if not target.is_camera:
             return SensorView(rig.read(target), target.unit, None)
 
-        frame, metric = rig.grab(target), target.settings.metric
-        value = float(METRICS[metric](frame.pixels))
-        rig.events.emit("reading", sensor=target.name, value=value, unit=metric)
+        value, frame = rig.score(target)
         pixels, binning = views.reduced(frame.pixels)
         small = FrameView(pixels.round(2).tolist(), binning, frame.saturated_pixels > 0)
-        return SensorView(value, metric, small)
+        return SensorView(value, target.settings.metric, small)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 import tifffile
 
-from dmctl.control.correction.metrics import METRICS
+from dmctl.control.metrics import METRICS
 
 SHAPED = [name for name in METRICS if name != "mean"]
 

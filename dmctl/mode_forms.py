@@ -1,0 +1,94 @@
+"""The ways in which a mode may be written in JSON or TOML."""
+
+import typing
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, Field, GetCoreSchemaHandler, ValidationError
+from pydantic_core import CoreSchema, SchemaValidator, core_schema
+
+from dmctl.errors import unknown
+from dmctl.optics.modes import MAX_AMPLITUDE, MAX_ORDER, MAX_RATIO, MIN_RATIO, ORDERS, Mode, Scheme
+
+_SCHEMES: tuple[Scheme, ...] = typing.get_args(Scheme)
+
+
+def _parse(value: Any) -> Mode:
+    """A mode from its JSON form, where one index may stand for n and m."""
+    example = 'Write a mode as {"n": 4, "m": 0, "amplitude": 0.3, "ratio": 0.8}.'
+    if not isinstance(value, Mapping):
+        raise ValueError(example)
+    for key in value:
+        if key in ("unit", "norm"):
+            raise ValueError(f"Put {key!r} beside the list of modes, not inside a mode.")
+        if key not in _ModeForm.model_fields:
+            raise ValueError(unknown("key", key, _ModeForm.model_fields))
+    if "amplitude" not in value:
+        raise ValueError(f"The amplitude is missing. {example}")
+    naming = value.keys() - {"amplitude", "ratio"}
+    size = value["amplitude"], value.get("ratio", 1.0)
+    if naming == {"n", "m"}:
+        return Mode(value["n"], value["m"], *size)
+    for scheme in _SCHEMES:
+        if naming == {scheme}:
+            return Mode.from_index(scheme, value[scheme], *size)
+    raise ValueError(f"Name a mode by n and m, or by one of noll, ansi and fringe. {example}")
+
+
+class _ModeForm(BaseModel):
+    """A Zernike mode, named by n and m or by one index, drawn at R = ratio × w."""
+
+    model_config = ConfigDict(title="Mode", extra="forbid", defer_build=True)
+    n: int | None = Field(None, ge=0, le=MAX_ORDER)
+    m: int | None = None
+    noll: int | None = None
+    ansi: int | None = None
+    fringe: int | None = None
+    amplitude: float
+    ratio: float = Field(1.0, ge=MIN_RATIO, le=MAX_RATIO)
+
+
+def schema(_: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+    """Let a `Mode` pass without a call into Python, and parse anything else."""
+    parsed = core_schema.no_info_plain_validator_function(
+        _parse, json_schema_input_schema=handler.generate_schema(_ModeForm)
+    )
+    either = core_schema.union_schema(
+        [core_schema.is_instance_schema(Mode), parsed], mode="left_to_right"
+    )
+    return core_schema.json_or_python_schema(parsed, either)
+
+
+def _number_field(name: str, lowest: float, highest: float) -> core_schema.DataclassField:
+    number = core_schema.float_schema(ge=lowest, le=highest, allow_inf_nan=False, strict=True)
+    schema = core_schema.with_default_schema(number, default=1.0) if name == "ratio" else number
+    return core_schema.dataclass_field(name, schema)
+
+
+_USUAL_FIELDS = [
+    *(core_schema.dataclass_field(name, core_schema.int_schema(strict=True)) for name in "nm"),
+    _number_field("amplitude", -MAX_AMPLITUDE, MAX_AMPLITUDE),
+    _number_field("ratio", MIN_RATIO, MAX_RATIO),
+]
+_usual_modes = SchemaValidator(
+    core_schema.list_schema(
+        core_schema.dataclass_schema(
+            Mode,
+            core_schema.dataclass_args_schema("Mode", _USUAL_FIELDS, extra_behavior="forbid"),
+            [each["name"] for each in _USUAL_FIELDS],
+        ),
+        fail_fast=True,
+    )
+).validate_python
+
+
+def parse_usual(values: Any) -> Any:
+    """Make good modes of the usual form in compiled code, and leave any other list as it is."""
+    if values and type(values[0]) is dict:
+        try:
+            modes = _usual_modes(values)
+        except ValidationError:
+            return values
+        if ORDERS.issuperset([(mode.n, mode.m) for mode in modes]):
+            return modes
+    return values
