@@ -185,7 +185,7 @@ def report(beam, name, outcomes):
     row(
         beam,
         name,
-        f"{median_to_success(outcomes):g}",
+        f"{median_to_success(outcomes):g}".replace("inf", "never"),
         *(f"{np.mean(needed <= times * N):.0%}" for times in (4, 8)),
         f"{np.median([each.spent for each in outcomes]):g}",
         f"{np.mean([each.final >= 0.95 for each in outcomes]):.0%}",
@@ -208,7 +208,7 @@ def rivals(beam, seeds):
         for basis in ("zernike", "orthogonal")
         for method, extra in (("2n+1", {}), ("scan", {}), ("scan", {"points": 5}), ("spgd", {}))
     ]
-    sizes = 0.4, 0.7, 1.0, 1.3
+    sizes = 0.15, 0.25, 0.4, 0.7, 1.0
     outcomes = {}
     for seed in seeds:
         trial = Trial(bench, Scenario(), seed)
