@@ -121,6 +121,11 @@ def _one_per_actuator(stored: Floats, actuators: int | None, path: Path) -> Floa
             values = values[: length if too_soon else count]
         elif grid.size == values.size and _is_constant(values[~grid]):
             values = values[grid]
+    if values.size == count + 1 and values[0] % 1 == 0:
+        raise InputError(
+            f"{path} has {values.size} values for {count} actuators. If the first, {values[0]:g}, "
+            "is a header, start its line with #."
+        )
     if values.size != count:
         raise InputError(
             f"{path} has {values.size} values for {count} actuators. Give this mirror's own flat; "

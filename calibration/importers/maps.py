@@ -38,7 +38,7 @@ def from_maps(responses: Array, mask: Bools | None, options: Options) -> Calibra
         notes["assumed"] = "The zeros around the pupil mark what was not measured."
     measured = np.asarray(~np.isnan(maps).any(axis=0))
     radius = _centred_radius(measured)
-    if math.pi * radius**2 < 0.6 * measured.sum():
+    if math.pi * radius**2 < 0.6 * measured.sum() and not measured.all():
         notes["warning"] = (
             f"The largest centred disc holds {math.pi * radius**2 / measured.sum():.0%} of the "
             "measured area. If the pupil is off centre, crop the maps around it."

@@ -22,11 +22,15 @@ MAX_CELLS = 4_000_000
 _PLAIN = str.maketrans("−–－．\xa0\u202f", "---.  ", "\ufeff\u200b")
 _COMMENT = re.compile(r"(?:^|\s)(?:#(?!N/A|[A-Z/0]+[!?])|//)|^\s*(?:[%!]|```)")
 _LITERAL = re.compile(
-    r"^[ \t]*(?:\w+ *= *)?(?:[\w.]*array\()?([\[({])\s*([\[({])?\s*(?:[-+.\d]|nan)", re.I | re.M
+    r'^[ \t]*(?:\w+ *= *|\{\s*"[^"\n]*": *)?(?:[\w.]*array\()?'
+    r"([\[({])\s*([\[({])?\s*(?:[-+.\d]|nan)",
+    re.I | re.M,
 )
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([ ',.])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d+)?")
 _MISTYPED = re.compile(r"(?=.{1,40}$)(?=.*\d)[-+]*\w*[.,]+\w*[-+%]?\d*|[-+]\d+\w+|\([\d.,]+\)")
 _COMMA_DECIMAL = re.compile(r"[-+]?\d+(,\d+)?([eE][-+]?\d+)?|nan", re.I)
+_NUMPY_SCALAR = re.compile(r"np\.(?:float|int)\d+\(([^()]*)\)")
+_UNIT = re.compile(r"|-+|[\[(].*|[nuµμm]m|rad|waves|V")
 _GAPS = {"", "na", "n/a", "#n/a", "null", "none"}
 
 
@@ -38,6 +42,8 @@ class Table:
     """[row, column]. An empty cell is NaN."""
     names: tuple[str, ...]
     """The header of each column of `values`; empty if the file has no header."""
+    units: tuple[str, ...]
+    """Likewise, from a row of units under the header."""
     labels: tuple[str, ...]
     """For each row, the cells of any columns that hold text, such as a name or a time."""
     lines: tuple[int, ...]
@@ -87,7 +93,7 @@ def parse_table(text: str, *, ragged: bool = False, hexadecimal: bool = False) -
         raise InputError(f"it has over {MAX_LINES} lines. Save it as .npy or HDF5.")
     if sum(map(text.count, ",;\t")) + text.count(" ") - text.count("  ") * 2 > MAX_CELLS:
         raise InputError(f"it has over {MAX_CELLS} cells. Save it as .npy or HDF5.")
-    lines, comment = _lines(text.translate(_PLAIN))
+    lines, comment = _lines(_NUMPY_SCALAR.sub(r"\1", text.translate(_PLAIN)))
     delimiter = " " if hexadecimal else _delimiter(lines)
     rows = []
     for number, line in lines:
@@ -95,9 +101,9 @@ def parse_table(text: str, *, ragged: bool = False, hexadecimal: bool = False) -
         if any(cells):
             rows.append(_Row(number, cells, _values(cells, hexadecimal)))
     head, body = _head_and_body(rows)
-    header = _header(head, body) or _split(comment, delimiter)
+    header, units = _header(head, body)
     _check_decimal_marks(body, delimiter)
-    return _table(body, header, ragged)
+    return _table(body, header or _split(comment, delimiter), units, ragged)
 
 
 def without_counters(values: Floats) -> Floats:
@@ -155,6 +161,7 @@ def _unbracketed(text: str) -> Iterator[tuple[int, str]]:
         start = inner.start()
         # In nested lists brackets make the rows, and a line may break anywhere.
         body = inner[1].replace("\n", " ") if literal[2] else inner[1]
+        body = re.sub(r"\.\.\. *\n", " ", body)  # MATLAB's mark for a row that goes on
         for offset, line in enumerate(body.split("\n")):
             for row in line.split(";"):
                 yield number + offset, row.replace(",", " ")
@@ -257,11 +264,13 @@ def _head_and_body(rows: list[_Row]) -> tuple[list[_Row], list[_Row]]:
     for column in labels:  # no label looks like a number, unless it is a mistyped one
         if all(_is_slip("".join(row.cells[column : column + 1])) for row in body):
             _refuse_text(body[0], [column])
-    for row in head:  # a first row with a slip in it must not pass for a title
+    for row in head:  # a first row with a slip or a remark in it must not pass for a title
+        texts = [column for column in row.text_columns if column not in labels]
+        if row.numbers >= body[0].numbers > 1 and min(texts, default=0) >= body[0].width:
+            _refuse_text(row, texts)
         if row.width == body[0].width and not _counts_columns(row):
-            slips = [column for column in row.text_columns if column not in labels]
             mostly_numbers = row.numbers > len(row.text_columns) and not _numbers_columns(row)
-            _refuse_text(row, [c for c in slips if mostly_numbers or _is_slip(row.cells[c])])
+            _refuse_text(row, [c for c in texts if mostly_numbers or _is_slip(row.cells[c])])
     return head, body
 
 
@@ -290,12 +299,16 @@ def _refuse_text(row: _Row, columns: list[int]) -> None:
         )
 
 
-def _header(head: list[_Row], body: list[_Row]) -> list[str]:
+def _header(head: list[_Row], body: list[_Row]) -> tuple[list[str], list[str]]:
+    """The names of the columns, and their units. The last columns may have no values."""
+    widest = max(body, key=lambda row: row.width)
+    units: list[str] = []
     for row in reversed(head):
-        only_units = all(not cell or cell[0] in "[(" for cell in row.cells)
-        if row.width == body[0].width and not only_units:
-            return row.cells
-    return []
+        if widest.width <= row.width <= len(widest.cells):
+            if not all(map(_UNIT.fullmatch, row.cells)):
+                return row.cells, units
+            units = row.cells
+    return [], units
 
 
 def _check_decimal_marks(body: list[_Row], delimiter: str) -> None:
@@ -326,7 +339,7 @@ def _could_be_thousands(cell: str) -> bool:
     return bool(re.fullmatch(r"[-+]?[1-9]\d{0,2},\d{3}", cell))
 
 
-def _table(body: list[_Row], header: list[str], ragged: bool) -> Table:
+def _table(body: list[_Row], header: list[str], units: list[str], ragged: bool) -> Table:
     widest = max(body, key=lambda row: row.width)
     width, text_columns = widest.width, body[0].text_columns
     if len(body) * width > 2 * MAX_CELLS:
@@ -343,12 +356,13 @@ def _table(body: list[_Row], header: list[str], ragged: bool) -> Table:
         values[index, : len(cells)] = row.values[:width]
         filled[: len(cells)] |= [bool(cell) for cell in cells]
     filled[list(text_columns)] = False
-    named = len(header) >= width and not any(header[width:])
+    named = len(header) >= width and not any(header[len(widest.cells) :])
     if named and not header[0] and np.array_equal(values[:, 0], np.arange(len(body))):
         filled[0] = width == 1  # the row numbers that pandas adds
     return Table(
         values=values[:, filled],
         names=tuple(header[column] for column in np.flatnonzero(filled)) if named else (),
+        units=tuple(units[column] for column in np.flatnonzero(filled)) if units else (),
         labels=tuple(" ".join(row.cells[c] for c in text_columns if c < row.width) for row in body),
         lines=tuple(row.line for row in body),
         widths=tuple(int(filled[: len(row.cells)].sum()) for row in body),

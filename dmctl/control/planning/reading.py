@@ -8,7 +8,7 @@ from typing import NamedTuple, get_args
 
 import numpy as np
 
-from dmctl.arrays import Floats
+from dmctl.arrays import Bools, Floats
 from dmctl.calibration.importers.arrays import format_of, read_array
 from dmctl.calibration.importers.tables import read_table
 from dmctl.control.planning.messages import MapRequest
@@ -40,6 +40,7 @@ _LAYOUTS = (
 class _Table(NamedTuple):
     values: Floats
     names: tuple[str, ...]
+    units: tuple[str, ...]
     lines: tuple[int, ...]
 
 
@@ -74,6 +75,7 @@ def read_map(path: Path, radius: float, variable: str | None = None) -> MapReque
         inside = np.nan_to_num(values) != 0
         if values.ndim == 2 and inside.any():
             rows, columns = (np.flatnonzero(inside.any(axis=axis)) for axis in (1, 0))
+            values = np.where(_enclosed(inside), values, np.nan)
             values = values[rows[0] : rows[-1] + 1, columns[0] : columns[-1] + 1]
         # A full rectangle holds its pupil. A round area is the pupil, perhaps cut on one side.
         full = np.count_nonzero(inside) > 0.97 * values.size
@@ -83,14 +85,26 @@ def read_map(path: Path, radius: float, variable: str | None = None) -> MapReque
         raise InputError(f"{path}: {error}") from None
 
 
+def _enclosed(inside: Bools) -> Bools:
+    """Leave out the corners round a pupil, but not the lines along which a mode is zero."""
+
+    def between(axis: int) -> Bools:
+        after = np.logical_or.accumulate(inside, axis)
+        return np.asarray(
+            after & np.flip(np.logical_or.accumulate(np.flip(inside, axis), axis), axis)
+        )
+
+    return between(0) | between(1)
+
+
 def _table(path: Path, variable: str | None) -> _Table:
     if format_of(path) == "text":
         table = read_table(path)
-        return _Table(table.values, table.names, table.lines)
+        return _Table(table.values, table.names, table.units, table.lines)
     values = np.atleast_2d(read_array(path, variable))
     if values.ndim != 2 or len(values) > MAX_TERMS:
         raise InputError(f"{path} holds an array of shape {values.shape}, not a table of modes.")
-    return _Table(values.astype(float), (), tuple(range(1, len(values) + 1)))
+    return _Table(values.astype(float), (), (), tuple(range(1, len(values) + 1)))
 
 
 def _modes(
@@ -101,13 +115,16 @@ def _modes(
             raise ValueError("--first-index is for a list of amplitudes alone. Leave it out.")
         amplitudes = table.values.ravel()
         counted = np.column_stack([first_index + np.arange(len(amplitudes)), amplitudes])
-        heading = table.names[0] if len(table.names) == 1 else ""
+        heading = " ".join(table.names + table.units) if table.values.shape[1] == 1 else ""
         lines = np.resize(table.lines, len(amplitudes)).tolist()
-        table = _Table(counted.astype(float), ("index", f"amplitude {heading}"), tuple(lines))
+        table = _Table(counted.astype(float), ("index", "a"), ("", heading), tuple(lines))
     if len(table.values) > MAX_TERMS:
         raise ValueError(f"it has over {MAX_TERMS} modes. Drop the smallest, or give a map.")
     columns = _columns(table)
-    headings = {role: _words(table.names[at]) for role, at in columns.items() if table.names}
+    headings = {
+        role: _words(" ".join(row[at] for row in (table.names, table.units) if row))
+        for role, at in columns.items()
+    }
     _agree("unit", unit, [_UNITS.get(word) for word in headings.get("amplitude", ())])
     _agree("norm", norm, [_NORMS.get(word) for word in headings.get("amplitude", ())])
     named = [_SCHEMES[word] for word in headings.get("index", ()) if word in _SCHEMES]

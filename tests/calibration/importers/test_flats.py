@@ -122,3 +122,8 @@ def test_an_mro_is_read_by_the_vendors_library(calibration, tmp_path):
     with Mirao52eEmulator() as emulator:
         flat = import_calibration(calibration, flat=tmp_path / "flat.mro", library=emulator.library)
     assert flat.flat == pytest.approx(np.arange(52) / 512)
+
+
+def test_a_number_as_a_header_is_named(read):
+    with pytest.raises(InputError, match="the first, 0, is a header"):
+        read("\n".join(["0", *WORDS]))

@@ -123,6 +123,13 @@ def test_maps_without_a_usable_response_are_refused(tmp_path, value):
         import_calibration(saved(tmp_path, np.full((5, 8, 9), value)), **MAPS)
 
 
+def test_oblong_maps_are_off_centre_only_if_their_pupil_is(tmp_path):
+    maps = np.random.default_rng(0).normal(size=(5, 10, 20))
+    assert "warning" not in import_calibration(saved(tmp_path, maps), **MAPS).notes
+    maps[:, :, :7] = np.nan
+    assert "off centre" in import_calibration(saved(tmp_path, maps), **MAPS).notes["warning"]
+
+
 def test_an_unlikely_unit_is_pointed_out(tmp_path):
     calibration = import_calibration(saved(tmp_path, mirrors.stack()), pixel_mm=0.1, unit="m")
     assert "Check the unit" in calibration.notes["unit_warning"]

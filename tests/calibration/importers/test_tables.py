@@ -26,6 +26,9 @@ VALUES = [[4, 0, 0.25], [6, -2, -1.5]]
         "[[4, 0, 0.25], [6, -2,\n -1.5]]",
         "array([[ 4.  0.  0.25]\n [ 6. -2. -1.5]])",
         "A = [4 0 0.25; 6 -2 -1.5];",
+        "A = [4 0 ...\n 0.25\n6 -2 -1.5];",
+        '{\n "modes": [[4, 0, 0.25], [6, -2, -1.5]]\n}',
+        "[[4, 0, np.float64(0.25)], [np.int64(6), -2, -1.5]]",
         ",0,1,2\n0,4,0,0.25\n1,6,-2,-1.5",
         "[1] Bench\nNoll,6,11\n4,0,0.25\n6,-2,-1.5",
         "12:00:01,4,0,0.25\n12:00:02,6,-2,-1.5",
@@ -47,6 +50,17 @@ def test_a_spreadsheets_export_gives_its_names_labels_and_lines(tmp_path, encodi
 
 def test_a_header_may_be_a_comment():
     assert parse_table("# n m rad\n4 0 0.25").names == ("n", "m", "rad")
+
+
+@pytest.mark.parametrize("units", ["-,-,nm", "[-],[-],[nm]", ",,(nm)"])
+def test_a_row_of_units_is_not_the_header(units):
+    table = parse_table(f"n,m,amplitude\n{units}\n4,0,25")
+    assert (table.names, table.units) == (("n", "m", "amplitude"), tuple(units.split(",")))
+
+
+@pytest.mark.parametrize("last", ["", "1"])
+def test_the_header_survives_an_empty_last_column(last):
+    assert parse_table(f"m,n,a,ratio\n0,4,0.25,\n0,6,0.5,{last}").names[:3] == ("m", "n", "a")
 
 
 def test_a_column_with_decimal_commas_is_not_two_columns():
@@ -71,6 +85,7 @@ def test_an_empty_cell_is_nan_and_shifts_nothing():
         ("1,2\n3,1_0\n5,6.5", "line 2 has '1_0'"),
         ("#REF!,2,1\n4,5,6\n7,8,9", "line 1 has '#REF!'"),
         ("about 1,0.2,3\n4,5,6\n7,8,9", "line 1 has 'about 1'"),
+        ("noll,rad\n4,0.5,focus\n5,0.25,\n6,0.1,", "line 2 has 'focus'"),
         ("0.1\n(0.2)\n0.3", r"line 2 has '\(0.2\)'"),
         ("[0.1, 0.2, 0.", "not closed"),
         ("just words", "no numbers"),

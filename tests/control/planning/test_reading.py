@@ -27,6 +27,8 @@ def read(folder, text, encoding="utf-8", **options):
         ("Noll index\tname\tvalue\n6\tastigmatism\t0.25\n7\tcoma\t-0.5\n", {}),
         ("OSA,n,m,rad\n5,2,2,0.25\n7,3,-1,-0.5\n", {}),
         ("radial order n,azimuthal order m,amplitude\n2,2,0.25\n3,-1,-0.5\n", {}),
+        ("m,n,amplitude,ratio\n2,2,0.25,\n-1,3,-0.5,\n", {}),
+        ("n,m,amplitude\n-,-,nm\n2,2,0.25\n3,-1,-0.5\n", {"unit": "nm"}),
         ("5,0.25\n8,-0.5\n", {"scheme": "fringe"}),
         ("0.25\n-0.5\n", {"scheme": "noll", "first_index": 6}),
     ],
@@ -47,6 +49,8 @@ def test_coefficients_can_be_an_array(tmp_path):
         ("0.25\n-0.5\n", {"scheme": "noll"}, "--first-index"),
         ("noll,amplitude\n6,0.25\n", {"scheme": "ansi"}, "--scheme noll"),
         ("n,m,amplitude_nm\n2,2,25\n", {}, "--unit nm"),
+        ("n,m,amplitude\n[-],[-],[nm]\n2,2,25\n", {}, "--unit nm"),
+        ("amplitude\nnm\n25\n30\n", {"scheme": "noll", "first_index": 4}, "--unit nm"),
         ("n,m,peak\n2,2,0.25\n", {}, "--norm peak"),
         ("n,m,amplitude\n2,2,0.25\n4,1,0.5\n", {}, "line 3: There is no mode"),
         ("n,m,amplitude\n2,2,0.25\n4,0,NaN\n", {}, "line 3: .*finite"),
@@ -68,6 +72,14 @@ def test_a_map_is_centred_and_scaled_on_its_measured_area(tmp_path, outside):
     opposite = [Mode(mode.n, mode.m, -mode.amplitude, 0.8) for mode in MODES]
     left = Units().aberration(opposite, read_map(tmp_path / "map.npy", radius=0.8))
     assert power(left, stop=0.78) > 0.9999
+
+
+def test_zeros_round_a_pupil_are_not_wavefront_but_zeros_within_it_are(tmp_path):
+    x, y = np.meshgrid(*[np.arange(-20, 21)] * 2)
+    pupil = np.hypot(x, y) <= 18.5
+    np.save(tmp_path / "map.npy", np.where(pupil, x, 0))
+    known = ~np.isnan(np.array(read_map(tmp_path / "map.npy", 1).values, dtype=float))
+    assert np.array_equal(known, pupil[2:-2, 2:-2])
 
 
 def test_a_stack_is_not_a_map(tmp_path):
