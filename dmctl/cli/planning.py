@@ -101,7 +101,7 @@ def plan(
             raise InputError("--apply and --config need a --mirror for each corrector.")
         if fill is not None and not (preset or calibration):
             raise InputError("--fill is for a --preset or a --calibration. Leave it out.")
-        units = Units(unit, norm, options.wavelength(wavelength_nm, preset, calibration))
+        units = Units(unit, norm, options.wavelength(wavelength_nm, unit, preset, calibration))
         sources: list[str | Path] = [*(preset or []), *(calibration or [])]
         mirrors = {
             str(name): MirrorModel.unplugged(
@@ -170,7 +170,7 @@ def beam_size(
     modes = options.modes_of(aberration, table, scheme, first_index, variable, unit, norm)
     if not (modes or map_file or spread):
         raise InputError("Give the aberration, with --aberration, --table, --map or --spread.")
-    units = Units(unit, norm, options.wavelength(wavelength_nm, preset, calibration))
+    units = Units(unit, norm, options.wavelength(wavelength_nm, unit, preset, calibration))
     known = units.aberration(modes, read_map(map_file, map_radius, variable) if map_file else None)
     aberrations = [known]
     if spread is not None:
@@ -208,6 +208,8 @@ def figures(
     """
     from dmctl.plots.paper import write_figures
 
+    if out.is_file():
+        raise InputError(f"{out} is a file. Give --out a folder.")
     print(f"Saved {len(write_figures(out))} panels in {out}.")
 
 

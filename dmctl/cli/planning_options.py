@@ -87,7 +87,8 @@ def parse_corrector(
     try:
         for name in names.split("+"):
             if span := re.fullmatch(r"\s*(\d+)\.\.(\d+)\s*", name):
-                orders += orders_up_to(min(int(span[2]), MAX_ORDER), int(span[1]))
+                lowest, highest = sorted(map(int, span.groups()))
+                orders += orders_up_to(min(highest, MAX_ORDER), lowest)
             else:
                 mode = parse_mode(f"{name}=1")
                 orders.append((mode.n, mode.m))
@@ -125,11 +126,15 @@ def one_each(correctors: int, **given: Sequence[str | Path] | None) -> list[str 
     return [f"{value} ({number})" for number, value in enumerate(values, start=1)]
 
 
-def wavelength(given_nm: float | None, preset: object, calibration: object) -> float | None:
+def wavelength(
+    given_nm: float | None, unit: Unit, preset: object, calibration: object
+) -> float | None:
     from dmctl.control.bench import SIMULATED_WAVELENGTH_NM
 
     if given_nm is None and calibration:
         raise InputError("A calibration is in micrometres. Give your laser's --wavelength-nm.")
+    if given_nm is None and unit in ("nm", "um") and not preset:
+        raise InputError(f"The aberration is in {unit}. Give your laser's --wavelength-nm.")
     if given_nm is not None and not 100 <= given_nm <= 20_000:
         raise InputError(f"--wavelength-nm is from 100 to 20000, not {given_nm:g}. Give it in nm.")
     return given_nm or (SIMULATED_WAVELENGTH_NM if preset else None)

@@ -70,13 +70,17 @@ class Planner:
         peaks, recovery = search.scan(self.solve, axes, self.problem.interchangeable)
         peaks = search.refine(self._polish, peaks, axes, self.problem.precision, self._work < 1000)
         best = self._tidy(peaks[[0]])
+        usual = self._polish(self.unscaled, None)
+        at_ratio_1 = self._outcome(usual, [(1.0, 1.0)] * len(axes))
+        # Where the phase wraps many times, the scan can miss a maximum that ratio 1 has found.
+        if self.before >= _WRAPS_FROM and all(1 in ratios for ratios in axes):
+            power = 1 - self.problem.loss(best.ratios[0], best.amplitudes[0])
+            best = usual if at_ratio_1.power_after > power + 1e-6 else best
         ranges = [
             search.plateau(self.solve, best, index, ratios, self.problem.precision)
             for index, ratios in enumerate(axes)
         ]
         found = self._outcome(best, ranges)
-        usual = self._polish(self.unscaled, None)
-        at_ratio_1 = self._outcome(usual, [(1.0, 1.0)] * len(axes))
         landscape = Landscape(tuple(axes), recovery)
         return Plan(
             found.correctors, found.power_after, found.recovery,

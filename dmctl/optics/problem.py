@@ -109,7 +109,7 @@ def check_aberration(aberration: Aberration, model: Model) -> Aberration:
         raise ValueError(f"An aberration's modes may have at most {MAX_EDGES} different ratios.")
     if model == "exact" and (size := aberrations.size(terms)) > MAX_EXACT_RAD:
         raise ValueError(
-            f"The aberration is {size:.3g} rad RMS, over the exact model's limit of "
-            f"{MAX_EXACT_RAD:g}. Check its unit, or use the weak model."
+            f"The aberration is {size:.4g} rad RMS, over the exact model's limit of "
+            f"{MAX_EXACT_RAD:g}. Check its unit: is it in nm?"
         )
     return terms

@@ -111,7 +111,7 @@ def test_figures_come_as_pictures_with_their_numbers(run, tmp_path, monkeypatch)
         ("plan --aberration 6,0=0.3 --corrector 4", "not a corrector"),
         ("plan --table missing.csv --corrector 4,0", "no file"),
         (f"{PLAN} --corrector 4,0 --corrector 2,0", "one or two"),
-        (f"{PLAN} --unit nm", "wavelength"),
+        (f"{PLAN} --unit nm", "--wavelength-nm"),
         (f"{PLAN} --apply", "--mirror"),
         (f"{PLAN} --plot plan.txt", ".png"),
         (f"{PLAN} --max-amplitude -1", "above zero"),
@@ -121,7 +121,18 @@ def test_figures_come_as_pictures_with_their_numbers(run, tmp_path, monkeypatch)
         (f"{PLAN} --calibration dm.h5", "--wavelength-nm"),
         ("beam-size --aberration 6,0=0.3", "Name one mirror"),
         ("beam-size --preset hex19 --spread 8", "ORDER=RMS"),
+        ("beam-size --preset hex19 --spread 4=1 --least-throughput 1", "below 1"),
     ],
 )
 def test_bad_input_exits_with_2_and_the_remedy(run, line, words):
     assert words in run(line, code=2)
+
+
+def test_figures_need_a_folder(run, tmp_path):
+    (tmp_path / "notes").touch()
+    assert "is a file" in run("figures --out notes", code=2)
+
+
+def test_orders_may_be_given_from_either_end(run):
+    line = "plan --aberration 4,0=0.1 --model weak --json --corrector"
+    assert run(f"{line} 4..3@1") == run(f"{line} 3..4@1")

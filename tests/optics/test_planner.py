@@ -197,3 +197,8 @@ def test_the_search_follows_an_aberration_of_another_radius(scale):
 def test_bad_or_endless_requests_are_refused_at_once(call, words):
     with pytest.raises(ValueError, match=words):
         call()
+
+
+def test_a_plan_is_never_worse_than_ratio_1_however_the_phase_wraps():
+    best = plan([Mode(6, 0, 30)], [SPHERICAL])
+    assert best.power_after >= best.at_ratio_1.power_after

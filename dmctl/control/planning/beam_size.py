@@ -85,7 +85,9 @@ def advise_beam(
     if not 1 <= len(aberrations) <= MAX_SPREAD:
         raise InputError(f"Give from 1 to {MAX_SPREAD} aberrations, not {len(aberrations)}.")
     if least_throughput is not None and not 0 <= least_throughput < 1:
-        raise InputError(f"The least throughput is a share from 0 to 1, not {least_throughput:g}.")
+        raise InputError(
+            f"The least throughput is a share below 1, such as 0.8, not {least_throughput:g}."
+        )
     present = Beam.on(calibration, beam or BeamSettings())
     stated_mm = calibration.notes.get("reflecting_radius_mm")
     if reflecting_radius_mm is None and isinstance(stated_mm, float):
