@@ -24,7 +24,7 @@ class Alpao(Mirror):
         self.identity = f"ALPAO {serial}"
         self._sdk = asdk.bind(library)
         self._handle: int | None = None
-        self._worker = Worker(self.identity, timeout_s)
+        self._worker = Worker(self.identity, timeout_s, exclusive=True)
         with self._opening(), _OPENING:
             actuators = self._worker.open(lambda: self._open(name))
             super().__init__(actuators, identity=self.identity, positions=layouts.usual(actuators))

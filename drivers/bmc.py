@@ -47,7 +47,7 @@ class Bmc(Mirror):
         self._dm = bmc.Dm()
         self._map = (ctypes.c_uint32 * bmc.MAX_ACTUATORS)()
         self._is_open = False
-        self._worker = Worker(self.identity, timeout_s)
+        self._worker = Worker(self.identity, timeout_s, exclusive=True)
         with self._opening():
             count = self._worker.open(lambda: self._open(name, profiles_path, maps_path))
             if not 1 <= count <= bmc.MAX_ACTUATORS or actuators not in (None, count):

@@ -15,15 +15,20 @@ T = TypeVar("T")
 # Opening may load firmware or wait for a network.
 _OPENING_FACTOR = 5
 
+_last_releases: dict[str, Future[object]] = {}
+
 
 class Worker:
     """Makes one device's calls, in order, on one thread, as many DLLs require.
 
     It is a daemon thread, unlike an executor's, so a call that never returns cannot stop an exit.
+    An `exclusive` one does not open until the last one with its label has let go: a stuck call,
+    and the reset that waits behind it, would otherwise undo a shape that was set after them.
     """
 
-    def __init__(self, label: str, timeout_s: float) -> None:
+    def __init__(self, label: str, timeout_s: float, *, exclusive: bool = False) -> None:
         self._label = label
+        self._exclusive = exclusive
         self._timeout_s = positive("timeout_s", timeout_s)
         self._calls: queue.SimpleQueue[tuple[Future[Any], Callable[[], Any]] | None]
         self._calls = queue.SimpleQueue()
@@ -49,6 +54,8 @@ class Worker:
 
     def open(self, function: Callable[[], T]) -> T:
         """`call`, with the longer deadline that opening a device needs."""
+        if self._exclusive:
+            self._wait_for_last_release()
         return self.call(function, _OPENING_FACTOR * self._timeout_s)
 
     def close(self, release: Callable[[], object] = lambda: None) -> None:
@@ -56,9 +63,22 @@ class Worker:
         future: Future[object] = Future()
         self._calls.put((future, release))
         self._calls.put(None)
+        last = _last_releases.get(self._label)
+        if self._exclusive and (last is None or last.done()):  # a stuck one is not forgotten
+            _last_releases[self._label] = future
         if self._overdue is None or self._overdue.done():
             with contextlib.suppress(TimeoutError):
                 future.exception(min(self._timeout_s, threading.TIMEOUT_MAX))
+
+    def _wait_for_last_release(self) -> None:
+        try:
+            if release := _last_releases.get(self._label):
+                release.exception(min(self._timeout_s, threading.TIMEOUT_MAX))
+        except TimeoutError:
+            raise DeviceError(
+                f"{self._label} is still in a call that timed out, so it cannot be opened again. "
+                "Check its power and its cable, and try again; if it stays stuck, restart dmctl."
+            ) from None
 
     def _serve(self) -> None:
         for future, function in iter(self._calls.get, None):

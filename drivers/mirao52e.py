@@ -54,7 +54,7 @@ class Mirao52e(Mirror):
             positions=layouts.usual(mro.ACTUATORS),
             found_output=np.zeros(mro.ACTUATORS),  # the DLL starts from there
         )
-        self._worker = Worker(_NAME, timeout_s)
+        self._worker = Worker(_NAME, timeout_s, exclusive=True)
         with self._opening():
             self._worker.open(self._open)
 

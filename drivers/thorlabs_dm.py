@@ -43,7 +43,7 @@ class ThorlabsDm(Mirror):
         self._session = ctypes.c_uint32()
         self._is_open = False
         self._warning: str | None = None
-        self._worker = Worker(self.identity, timeout_s)
+        self._worker = Worker(self.identity, timeout_s, exclusive=True)
         with self._opening():
             self._worker.open(lambda: self._open(serial))
             segments, low_v, high_v = self._worker.call(self._configuration)

@@ -52,6 +52,24 @@ def test_a_hung_call_times_out_and_the_mirror_works_after_it(driver, emulate, ke
 
 
 @every_vendor
+def test_a_mirror_is_not_opened_again_while_an_old_call_could_still_move_it(driver, emulate, keep):
+    emulator = keep(emulate())
+    mirror = keep(driver(**emulator.settings))
+    emulator.inject("silence", times=1)
+    with impatient(mirror), pytest.raises(DeviceError, match="did not answer"):
+        mirror.apply(np.full(mirror.actuators, 0.1))
+    with impatient(mirror):
+        mirror.close()
+    for _ in range(2):
+        with pytest.raises(DeviceError, match="still in a call"):
+            driver(**emulator.settings, timeout_s=0.02)
+    emulator.heal()
+    again = keep(driver(**emulator.settings))
+    output = again.apply(np.full(again.actuators, 0.2))
+    assert emulator.output == pytest.approx(output, abs=1e-4)  # a BMC has 14 bits
+
+
+@every_vendor
 def test_an_error_code_is_reported_with_its_number(driver, emulate, keep):
     emulator = keep(emulate())
     mirror = keep(driver(**emulator.settings))
