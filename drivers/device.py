@@ -2,7 +2,7 @@
 
 import contextlib
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 from dmctl.errors import DeviceError, DmctlError, InputError
@@ -24,6 +24,9 @@ class Device:
     instant: bool = False
     """True only if calls never wait on hardware, so that the daemon need not change threads."""
 
+    known_warnings: Sequence[str] = ()
+    """Troubles that it has already shown. `status` lists them, since it may not wait to ask."""
+
     _closed = False
 
     def close(self) -> None:
@@ -34,7 +37,7 @@ class Device:
 
     def warnings(self) -> list[str]:
         """What the device says is going wrong, such as heat, without stopping it yet."""
-        return []
+        return list(self.known_warnings)
 
     def _release(self) -> None:
         """Hook: free the port, handle or session."""

@@ -77,7 +77,10 @@ class GenicamCamera(Camera):
         if serial is not None and serial not in serials:
             raise DeviceError(unknown("camera with the serial", serial, serials))
         index = 0 if serial is None else serials.index(serial)
-        self._others = serials[1:] if serial is None else []
+        if serial is None and (others := serials[1:]):
+            self.known_warnings = [
+                f"This is the first camera found; there are also {others}. Set serial."
+            ]
         self.identity = f"{cameras[index].vendor} {cameras[index].model} {serials[index]}"
         self._acquirer = self._harvester.create(index)
 
@@ -98,10 +101,6 @@ class GenicamCamera(Camera):
         self.full_scale = 2.0 ** int(mono[1]) - 1
         with contextlib.suppress(Exception):  # not every camera has it
             self._frame_s += nodes.ExposureTime.value / 1e6
-
-    def warnings(self) -> list[str]:
-        others = f"This is the first camera found; there are also {self._others}. Set serial."
-        return [others] if self._others else []
 
     def _grab(self) -> ArrayLike:
         return self._worker.call(self._fresh_frame, (self._discard_frames + 3) * self._frame_s)

@@ -170,11 +170,10 @@ class MicroManagerCamera(Camera):
             raise InputError(f"{self.identity} gives colour. Set a grey PixelType in properties.")
         self.full_scale = 2.0 ** api.getImageBitDepth() - 1
         self._exposure_s = api.getExposure() / 1000
-        self._is_demo = self._core.is_demo(self._device)
-
-    def warnings(self) -> list[str]:
-        demo = "This is Micro-Manager's demo camera, which sees no light. Set config or adapter."
-        return [demo] if self._is_demo else []
+        if self._core.is_demo(self._device):
+            self.known_warnings = [
+                "This is Micro-Manager's demo camera, which sees no light. Set config or adapter."
+            ]
 
     def _grab(self) -> ArrayLike:
         def snap() -> Any:
@@ -212,11 +211,10 @@ class MicroManagerShutter(Shutter):
             )
             self.identity = f"Micro-Manager shutter {self._device}"
             core.worker.call(lambda: core.api.getShutterOpen(self._device))  # is it a shutter?
-            self._is_demo = core.is_demo(self._device)
-
-    def warnings(self) -> list[str]:
-        demo = "This is Micro-Manager's demo shutter, which stops no light. Choose another device."
-        return [demo] if self._is_demo else []
+            if core.is_demo(self._device):
+                self.known_warnings = [
+                    "This is Micro-Manager's demo shutter, which stops no light. Choose another."
+                ]
 
     def _set_open(self, is_open: bool) -> None:
         def move() -> None:

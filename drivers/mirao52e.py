@@ -46,7 +46,6 @@ class Mirao52e(Mirror):
         self._dll = mro.bind(library)
         self._apply = self._dll.mro_applySmoothCommand if smooth else self._dll.mro_applyCommand
         self._is_open = False
-        self._monitored = False
         super().__init__(
             mro.ACTUATORS,
             identity=_NAME,
@@ -61,16 +60,19 @@ class Mirao52e(Mirror):
     def _open(self) -> None:
         _call("open", self._dll.mro_open)
         self._is_open = True
-        with contextlib.suppress(DeviceError):
+        try:
             _call("monitor itself", self._dll.mro_setMonitoringEnabled, True)
-            self._monitored = True
+        except DeviceError:
+            self.known_warnings = [
+                "Monitoring is off, so overheating would go unseen. Update the vendor's DLL."
+            ]
 
     def _write(self, output: Floats) -> None:
         self._worker.call(lambda: _call("take a command", self._apply, output, False))
 
     def warnings(self) -> list[str]:
-        if not self._monitored:
-            return ["Monitoring is off, so overheating would go unseen. Update the vendor's DLL."]
+        if self.known_warnings:  # without monitoring it has nothing more to tell
+            return super().warnings()
         with self._calling("checking itself"):
             return self._worker.call(self._troubles)
 

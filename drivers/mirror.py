@@ -120,7 +120,10 @@ class Mirror(Device, ABC):
         if (violation := self.limits.violation(values)) is not None:
             if not np.isfinite(values).all():
                 raise InputError(f"Refused: {violation}. Send finite numbers only.")
-            raise LimitError(f"Refused: {violation}. Send a smaller command.")
+            remedy = "Send a smaller command"
+            if self.positions is None and violation.startswith("neighbours"):
+                remedy += ", or give the mirror's layout: without one, any two may be neighbours"
+            raise LimitError(f"Refused: {violation}. {remedy}.")
         return values
 
     def apply(self, command: ArrayLike, abort: threading.Event | None = None) -> Floats:

@@ -23,7 +23,7 @@ _MEANINGS = {
     11: "a bad parameter. Check max_v and gain",
     12: "a bad channel. Check channels, and that every module is seated",
     _SERIAL_FAULT: "a serial fault. Check its cable",
-    _POWERED_UP: "that it has restarted, so the shape is lost. Check its supply, and set it again",
+    _POWERED_UP: "that it has restarted, so the shape is lost. Check its supply",
 }
 
 

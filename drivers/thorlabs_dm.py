@@ -42,7 +42,6 @@ class ThorlabsDm(Mirror):
         self._api = "TLDFMX" if self._dll.has("TLDFMX_init") else "TLDFM"
         self._session = ctypes.c_uint32()
         self._is_open = False
-        self._warning: str | None = None
         self._worker = Worker(self.identity, timeout_s, exclusive=True)
         with self._opening():
             self._worker.open(lambda: self._open(serial))
@@ -69,12 +68,9 @@ class ThorlabsDm(Mirror):
                 break
         self.rest()
 
-    def warnings(self) -> list[str]:
-        return [self._warning] if self._warning else []
-
     def _write(self, output: Floats) -> None:
-        self._warning = None
-        self._call("TLDFM_set_segment_voltages", output)
+        if self._call("TLDFM_set_segment_voltages", output) == 0:
+            self.known_warnings = []
 
     def _read_back(self) -> Floats | None:
         if not self._dll.has("TLDFM_get_segment_voltages"):
@@ -134,11 +130,13 @@ class ThorlabsDm(Mirror):
             )
         return segments.value, low.value, high.value
 
-    def _call(self, name: str, *arguments: object) -> None:
-        self._worker.call(lambda: self._run(name, *arguments))
+    def _call(self, name: str, *arguments: object) -> int:
+        return self._worker.call(lambda: self._run(name, *arguments))
 
-    def _run(self, name: str, *arguments: object) -> None:
-        self._check(name, getattr(self._dll, name)(self._session, *arguments))
+    def _run(self, name: str, *arguments: object) -> int:
+        status: int = getattr(self._dll, name)(self._session, *arguments)
+        self._check(name, status)
+        return status
 
     def _check(self, name: str, status: int) -> None:
         if status == 0:
@@ -151,4 +149,4 @@ class ThorlabsDm(Mirror):
         if status < 0:
             remedy = _REMEDIES.get(code, "Check its power and its USB cable.")
             raise DeviceError(f"{self.identity} failed in {name}: {said}. {remedy}")
-        self._warning = f"{self.identity} warns: {said}."
+        self.known_warnings = [f"{self.identity} warns: {said}."]

@@ -37,7 +37,6 @@ class ThorlabsPm(Photodiode):
             self._setup[f"SENS:POW:RANG:UPP {positive('range_w', range_w):g}"] = "range_w"
         if wavelength_nm is not None:
             self._setup[f"SENS:CORR:WAV {positive('wavelength_nm', wavelength_nm):.0f}"] = None
-        self._refused: list[str] = []
         self._tells_sensor = self._tells_errors = True
         self._link = VisaLink(
             resource,
@@ -48,9 +47,6 @@ class ThorlabsPm(Photodiode):
         )
         with self._opening():
             self._link.open()
-
-    def warnings(self) -> list[str]:
-        return list(self._refused)
 
     def _configure(self) -> None:
         """Runs on every connection, since the meter may have restarted."""
@@ -76,7 +72,7 @@ class ThorlabsPm(Photodiode):
                     raise DeviceError(f"{problem} Correct {setting}.")
                 if not command.startswith("INP:PDI"):  # only photodiode heads have that filter
                     refused.append(f"{problem} Check that setting on the meter, and its head.")
-        self._refused = refused
+        self.known_warnings = refused
 
     def _errors(self) -> list[str] | None:
         errors = self._link.errors("SYST:ERR?") if self._tells_errors else None

@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -59,6 +59,12 @@ class BenchSensor:
                 self.close()
                 raise
             self.error = None
+
+    @property
+    def known_warnings(self) -> Sequence[str]:
+        """Those of its device, without waiting for a reading to end."""
+        driver = self._driver
+        return () if driver is None else driver.known_warnings
 
     def make_ready(self) -> None:
         """Open it and its reference again if they have failed, which may take seconds."""

@@ -3,10 +3,12 @@ import itertools
 import pytest
 
 from dmctl.clock import ManualClock
+from dmctl.control.templates import bench_text
 from dmctl.drivers.scpi import Scpi
 from dmctl.drivers.thorlabs_pm import ThorlabsPm
 from dmctl.errors import DeviceError, InputError, SaturatedError
 from dmctl.sim.emulators import KeysightEmulator, Sr830Emulator, ThorlabsPmEmulator
+from tests.benches import SIM, open_text
 
 SHORT_S = 0.4
 wires = pytest.mark.parametrize("wire", ["tcp", "pty"])
@@ -180,3 +182,11 @@ def test_bad_commands_are_refused_before_any_is_sent(bad, keep):
     with pytest.raises(InputError):
         Scpi(**emulator.settings, **bad)
     assert emulator.requests == []
+
+
+def test_status_shows_that_a_meter_refused_the_benchs_wavelength(keep):
+    table = {"driver": "thorlabs_pm", **keep(ThorlabsPmEmulator()).settings}
+    text = bench_text({"": {"wavelength_nm": 1300}, "sensors.pm": table})
+    (warning,) = keep(open_text(text + SIM.format(mirror=""))).status().warnings
+    assert warning.startswith("Sensor pm:")
+    assert "WAV 1300" in warning

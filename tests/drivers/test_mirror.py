@@ -65,7 +65,7 @@ def test_a_step_of_exactly_the_limit_is_allowed_between_neighbours_only():
 
 
 def test_without_a_layout_any_two_actuators_are_neighbours():
-    with pytest.raises(LimitError, match="neighbours 0 and 3"):
+    with pytest.raises(LimitError, match=r"neighbours 0 and 3.*give the mirror's layout"):
         Recorder(limits=Limits(max_neighbour_step=0.5)).apply([0.4, 0, 0, -0.4])
 
 

@@ -4,6 +4,7 @@ import shutil
 import numpy as np
 import pytest
 
+from dmctl.control.templates import bench_text
 from dmctl.drivers import Limits
 from dmctl.drivers.alpao import Alpao
 from dmctl.drivers.bmc import Bmc
@@ -12,6 +13,7 @@ from dmctl.drivers.thorlabs_dm import ThorlabsDm
 from dmctl.drivers.vendor import bmc, mro
 from dmctl.errors import DeviceError, InputError, LimitError
 from dmctl.sim.emulators import AlpaoEmulator, BmcEmulator, Mirao52eEmulator, ThorlabsDmEmulator
+from tests.benches import open_text
 from tests.drivers.patience import impatient
 
 every_vendor = pytest.mark.parametrize(
@@ -205,6 +207,21 @@ def test_a_thorlabs_warning_is_not_a_failure_but_overheating_is(keep):
     emulator.inject("overheat")
     with pytest.raises(DeviceError, match="Let it cool"):
         mirror.rest()
+
+
+def test_status_shows_heat_while_it_lasts_without_asking_the_mirror(keep):
+    emulator = keep(ThorlabsDmEmulator())
+    table = {"driver": "thorlabs_dm", "library": str(emulator.library)}
+    bench = keep(open_text(bench_text({"": {"wavelength_nm": 920}, "mirrors.dm1": table})))
+    emulator.inject("warm", times=1)
+    bench.set_actuators([0.1] * 40)
+    calls = len(emulator.requests)
+    (warning,) = bench.status().warnings
+    assert warning.startswith("Mirror dm1: Thorlabs DMH40")
+    assert "getting hot" in warning
+    assert len(emulator.requests) == calls
+    bench.rest()
+    assert bench.status().warnings == []
 
 
 def test_one_of_several_thorlabs_mirrors_is_never_picked_by_chance(keep):

@@ -1,6 +1,7 @@
 """What the bench shows now."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal
 
@@ -10,6 +11,7 @@ from dmctl.optics.modes import Mode
 
 if TYPE_CHECKING:
     from dmctl.control.mirror import BenchMirror
+    from dmctl.control.rig import Rig
 
 
 @dataclass(frozen=True)
@@ -113,11 +115,6 @@ class StatusVerbs(VerbGroup):
         """What each mirror shows now, and the state of the sensors, the job and the lease."""
         rig = self._rig
         last_job = next(reversed(rig.jobs.values()), None)
-        missing = [
-            f"Mirror {name} is not calibrated: there is no {mirror.settings.calibration} yet."
-            for name, mirror in rig.mirrors.items()
-            if mirror.calibration is None and mirror.settings.calibration is not None
-        ]
         return Status(
             mirrors={name: MirrorStatus.of(mirror) for name, mirror in rig.mirrors.items()},
             sensors={
@@ -127,5 +124,17 @@ class StatusVerbs(VerbGroup):
             job=None if last_job is None else JobStatus.of(last_job),
             wavelength_nm=rig.wavelength_nm,
             unclean_exit=rig.unclean_exit,
-            warnings=[*rig.warnings, *missing, *filter(None, [rig.store.problem])],
+            warnings=[*rig.warnings, *_device_warnings(rig), *filter(None, [rig.store.problem])],
         )
+
+
+def _device_warnings(rig: "Rig") -> Iterator[str]:
+    """No device is asked, so this never waits."""
+    for name, mirror in rig.mirrors.items():
+        if mirror.calibration is None and mirror.settings.calibration is not None:
+            yield f"Mirror {name} is not calibrated: there is no {mirror.settings.calibration} yet."
+        yield from (f"Mirror {name}: {text}" for text in mirror.driver.known_warnings)
+    for name, sensor in rig.sensors.items():
+        yield from (f"Sensor {name}: {text}" for text in sensor.known_warnings)
+    if (shutter := rig.shutter.driver) is not None:
+        yield from (f"Shutter: {text}" for text in shutter.known_warnings)
