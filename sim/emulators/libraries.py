@@ -124,6 +124,10 @@ class ThorlabsDmEmulator(_LibraryEmulator):
         super().__init__(40, basic, max_v=max_v, units=units)
 
 
+def find_compiler() -> str | None:
+    return shutil.which(os.environ.get("CC", "cc")) or shutil.which("gcc")
+
+
 @functools.cache
 def _folder() -> tempfile.TemporaryDirectory[str]:
     return tempfile.TemporaryDirectory(prefix="dmctl-", ignore_cleanup_errors=True)
@@ -133,8 +137,7 @@ def _folder() -> tempfile.TemporaryDirectory[str]:
 def _compile(name: str, basic: bool) -> Path:
     source = Path(__file__).with_name(f"{name}.c")
     built = Path(_folder().name, f"{name}{'-basic' * basic}{_SUFFIX}")
-    compiler = shutil.which(os.environ.get("CC", "cc")) or shutil.which("gcc")
-    if compiler is None:
+    if (compiler := find_compiler()) is None:
         raise DeviceError(f"The {name} emulator needs a C compiler. Install gcc or clang.")
     flags = ["-shared", "-fPIC", *["-DBASIC"] * basic]
     result = subprocess.run(

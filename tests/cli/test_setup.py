@@ -16,6 +16,7 @@ from dmctl.drivers import registry
 from dmctl.drivers.device import Device
 from dmctl.sim.emulators import StahlEmulator, ThorlabsDmEmulator, ThorlabsPmEmulator
 from tests.benches import wired_bench
+from tests.drivers import needs
 
 
 @pytest.fixture
@@ -116,6 +117,7 @@ def test_no_voltage_is_guessed(dmctl):
     assert all(f"'{key}' is missing" in output for key in ("min_v", "max_v", "rest_v"))
 
 
+@needs.compiler
 def test_doctor_reports_every_device_and_moves_no_mirror(dmctl):
     with StahlEmulator() as stahl, ThorlabsDmEmulator() as piezo, ThorlabsPmEmulator() as meter:
         dmctl(
@@ -174,4 +176,5 @@ def test_a_newcomer_checks_calibrates_and_corrects_emulated_devices(dmctl):
                 assert bench.measure("meter").value > 0.9e-3  # of 1 mW; a flat mirror gives 0.77
         finally:
             emulators.terminate()
-    assert emulators.returncode == 0
+    if sys.platform != "win32":  # where terminate kills
+        assert emulators.returncode == 0

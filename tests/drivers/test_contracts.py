@@ -24,6 +24,7 @@ from dmctl.drivers.thorlabs_dm import ThorlabsDm
 from dmctl.drivers.thorlabs_pm import ThorlabsPm
 from dmctl.errors import DeviceError
 from dmctl.sim import emulators
+from tests.drivers import needs
 
 HIGH = {"min_v": 0, "max_v": 200, "rest_v": 30, "timeout_s": 5}
 LOW = {"min_v": 1, "max_v": 11, "rest_v": 4}
@@ -50,6 +51,16 @@ METERS = {
 }
 
 
+def cases(table):
+    def marks(driver, emulate, options, settings):
+        if driver in (Alpao, Bmc, Mirao52e, ThorlabsDm):
+            return needs.compiler
+        return needs.pty if options.get("wire") == "pty" else ()
+
+    each = [pytest.param(case, id=name, marks=marks(*case)) for name, case in table.items()]
+    return pytest.mark.parametrize("case", each)
+
+
 class Emulated:
     @pytest.fixture
     def emulator(self, case, keep):
@@ -64,7 +75,7 @@ class Emulated:
         return lambda: emulator.inject("unplug")
 
 
-@pytest.mark.parametrize("case", MIRRORS.values(), ids=MIRRORS)
+@cases(MIRRORS)
 class TestMirrors(Emulated, MirrorContract):
     @pytest.fixture
     def shown(self, emulator):
@@ -86,7 +97,7 @@ class TestMirrors(Emulated, MirrorContract):
         self.assert_shows(device, shown, device.rest())
 
 
-@pytest.mark.parametrize("case", METERS.values(), ids=METERS)
+@cases(METERS)
 class TestMeters(Emulated, PhotodiodeContract):
     @pytest.fixture
     def set_light(self, emulator):

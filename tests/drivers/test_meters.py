@@ -9,9 +9,10 @@ from dmctl.drivers.thorlabs_pm import ThorlabsPm
 from dmctl.errors import DeviceError, InputError, SaturatedError
 from dmctl.sim.emulators import KeysightEmulator, Sr830Emulator, ThorlabsPmEmulator
 from tests.benches import SIM, open_text
+from tests.drivers import needs
 
 SHORT_S = 0.4
-wires = pytest.mark.parametrize("wire", ["tcp", "pty"])
+wires = pytest.mark.parametrize("wire", ["tcp", pytest.param("pty", marks=needs.pty)])
 
 
 def counting():
@@ -38,6 +39,7 @@ def test_nor_is_it_after_a_recovery_that_failed_too(keep):
     assert [meter.read(), meter.read()] == [0.002, 0.003]
 
 
+@needs.pty
 def test_an_instrument_that_cannot_identify_itself_is_waited_out(keep):
     emulator = keep(KeysightEmulator(counting(), "pty"))
     meter = keep(Scpi(**emulator.settings, identify="", setup=["*CLS"], timeout_s=SHORT_S))

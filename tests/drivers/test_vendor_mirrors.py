@@ -14,8 +14,10 @@ from dmctl.drivers.vendor import bmc, mro
 from dmctl.errors import DeviceError, InputError, LimitError
 from dmctl.sim.emulators import AlpaoEmulator, BmcEmulator, Mirao52eEmulator, ThorlabsDmEmulator
 from tests.benches import open_text
+from tests.drivers import needs
 from tests.drivers.patience import impatient
 
+pytestmark = needs.compiler
 every_vendor = pytest.mark.parametrize(
     ("driver", "emulate"),
     [
