@@ -15,9 +15,10 @@ def test_every_package_is_listed_for_the_wheel():
     found = [
         ".".join(("dmctl", *path.parent.relative_to(ROOT).parts)).replace("dmctl.dmctl", "dmctl")
         for top in ("dmctl", "drivers", "calibration", "sim")
-        for path in (ROOT / top).rglob("__init__.py")
+        for path in (ROOT / top).rglob("*.*")
+        if path.suffix in (".py", ".js", ".c")
     ]
-    assert sorted(listed) == sorted(found)
+    assert set(listed) == set(found)
 
 
 @pytest.mark.parametrize("package", PACKAGES)

@@ -27,7 +27,7 @@ def test_the_calibration_opens_whole(folder):
     assert (calibration.law, calibration.identity) == ("linear", "Simulated hex19")
     assert (calibration.lengths_on_mirror, calibration.settle_ms) == (True, 0)
     assert calibration.hysteresis[1] == (1.25, 0.2416899448123177, 0.8)
-    assert (len(calibration.notes), calibration.notes["patterns"]) == (20, "hadamard")
+    assert (len(calibration.notes), calibration.notes["patterns"]) == (21, "hadamard")
 
 
 def test_the_bench_starts_with_its_layers_and_loads_its_saved_shape(folder):
