@@ -199,7 +199,7 @@ def test_stop_at_the_beams_radius_spoils_neither_the_flat_nor_the_modes():
     calibration = calibrate(station(mirror, *shack_hartmann(bench)), Options(hysteresis=False))
     assert bench.coupled_power() > 0.997 * ideal.coupled_power()
     solver = Solver(Pupil(calibration, Beam(calibration.radius_mm), WAVELENGTH_NM), 0.018)
-    assert solver.basis(split([Mode(2, 2)])[0]).fit_error(np.ones(1)) < 0.05
+    assert solver.basis(split([Mode(2, 2)])[0]).solve(np.ones(1))[1] < 0.05
 
 
 @pytest.mark.parametrize("model", ["preisach", "dahl"])
