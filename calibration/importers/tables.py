@@ -39,13 +39,11 @@ class Table:
     """The numbers of a text file."""
 
     values: Floats
-    """[row, column]. An empty cell is NaN."""
+    """[row, column]. An empty cell is NaN. Columns of text, such as names, are left out."""
     names: tuple[str, ...]
     """The header of each column of `values`; empty if the file has no header."""
     units: tuple[str, ...]
     """Likewise, from a row of units under the header."""
-    labels: tuple[str, ...]
-    """For each row, the cells of any columns that hold text, such as a name or a time."""
     lines: tuple[int, ...]
     """For each row, its line in the file, for messages."""
     widths: tuple[int, ...]
@@ -363,7 +361,6 @@ def _table(body: list[_Row], header: list[str], units: list[str], ragged: bool) 
         values=values[:, filled],
         names=tuple(header[column] for column in np.flatnonzero(filled)) if named else (),
         units=tuple(units[column] for column in np.flatnonzero(filled)) if units else (),
-        labels=tuple(" ".join(row.cells[c] for c in text_columns if c < row.width) for row in body),
         lines=tuple(row.line for row in body),
         widths=tuple(int(filled[: len(row.cells)].sum()) for row in body),
     )

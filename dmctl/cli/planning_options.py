@@ -4,18 +4,18 @@ import math
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from dmctl.cli.common import parse_mode
+from dmctl.control.planning.messages import CorrectorRequest, Model, Objective, Solution
 from dmctl.errors import InputError
 from dmctl.optics.modes import MAX_ORDER, Mode, Norm, Scheme, Unit, orders_up_to
 
 if TYPE_CHECKING:
     from dmctl.calibration.calibration import Calibration
     from dmctl.control.bench import BeamSettings
-    from dmctl.control.planning.messages import CorrectorRequest
 
 Modes = Annotated[
     list[str] | None,
@@ -43,14 +43,10 @@ Wavelength = Annotated[
 Stop = Annotated[float | None, typer.Option(help="The radius of an aperture stop, over w.")]
 Fill = Annotated[float | None, typer.Option(help="w over the calibrated radius. [default: 1]")]
 ObjectiveOption = Annotated[
-    Literal["fibre", "focus"], typer.Option(help="Power into a fibre, or the peak of a focus.")
+    Objective, typer.Option(help="Power into a fibre, or the peak of a focus.")
 ]
-ModelOption = Annotated[
-    Literal["exact", "quartic", "weak"], typer.Option(help="How power follows from phase.")
-]
-SolutionOption = Annotated[
-    Literal["modes", "free_fit"], typer.Option(help="What --apply puts on the mirrors.")
-]
+ModelOption = Annotated[Model, typer.Option(help="How power follows from phase.")]
+SolutionOption = Annotated[Solution, typer.Option(help="What --apply puts on the mirrors.")]
 Plot = Annotated[Path | None, typer.Option(metavar="FILE", help="Save a picture: PNG, PDF or SVG.")]
 
 
@@ -78,10 +74,8 @@ def modes_of(
 
 def parse_corrector(
     text: str, mirror: str | None = None, max_amplitude: float | None = None
-) -> "CorrectorRequest":
+) -> CorrectorRequest:
     """`4,0`, `4,0+2,0`, `noll:11` or `2..4`, and then perhaps `@1`."""
-    from dmctl.control.planning.messages import CorrectorRequest
-
     names, at, ratio = text.partition("@")
     orders = []
     try:

@@ -39,13 +39,13 @@ def test_usual_spellings_read_the_same(text):
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
-def test_a_spreadsheets_export_gives_its_names_labels_and_lines(tmp_path, encoding):
+def test_a_spreadsheets_export_gives_its_names_and_lines(tmp_path, encoding):
     text = "Messung;;;\r\nName;n;m;µm\r\nsphärisch;4;0;0,25\r\n\r\nastig;6;-2;-1,5\r\n"
     (tmp_path / "t.csv").write_bytes(text.encode(encoding))
     table = read_table(tmp_path / "t.csv")
     assert table.values.tolist() == VALUES
     assert table.names == ("n", "m", "µm")
-    assert (table.labels, table.lines) == (("sphärisch", "astig"), (3, 5))
+    assert table.lines == (3, 5)
 
 
 def test_a_header_may_be_a_comment():
