@@ -99,7 +99,7 @@ def test_a_calibration_without_lengths_is_advised_by_fill_and_ends_where_its_map
 @pytest.mark.parametrize(
     ("options", "words"),
     [
-        ({"least_throughput": 90}, "from 0 to 1"),
+        ({"least_throughput": 90}, "a share below 1"),
         ({"least_throughput": 0.9, "stop": 0.5}, "No beam passes"),
         ({"reflecting_radius_mm": math.nan}, "millimetres"),
         ({"reflecting_radius_mm": 0.008}, "millimetres"),
