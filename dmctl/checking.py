@@ -132,14 +132,15 @@ def _strict(hint: Any, noun: str) -> Any:
         # Bounds go next to the type itself, where pydantic checks them first and documents them.
         return Annotated[kind, *marks, *rules]
     if origin in (typing.Union, types.UnionType):
-        return functools.reduce(operator.or_, (_strict(each, noun) for each in inner))
+        either = functools.reduce(operator.or_, (_strict(each, noun) for each in inner))
+        return Annotated[either, BeforeValidator(_nothing)] if _is_optional_value(inner) else either
     if origin in (list, abc.Sequence, abc.Iterable, abc.Collection):
         item = (
             typing.get_args(inner[0])[0] if typing.get_origin(inner[0]) is Annotated else inner[0]
         )
         nested = typing.get_origin(item) in (tuple, list, abc.Sequence)
         items = types.GenericAlias(list, _strict(inner[0], noun))
-        listed = _modes if item is Mode else _rows if nested else _list
+        listed = {Mode: _modes, tuple[int, int]: _orders}.get(item, _rows if nested else _list)
         return Annotated[items, Field(fail_fast=True), BeforeValidator(listed)]
     if origin is tuple:
         return types.GenericAlias(tuple, tuple(_strict(each, noun) for each in inner))
@@ -182,6 +183,25 @@ def _rows(value: Any) -> Any:
     """[4, 0] serves as [[4, 0]]."""
     rows = _list(value)
     return [rows] if rows and isinstance(rows[0], int | float) else rows
+
+
+def _orders(value: Any) -> Any:
+    """In a list of [n, m], a mode may be written out as well."""
+    rows = _rows(value)
+    return rows and [
+        mode_forms.orders_of(row) if isinstance(row, dict | Mode) else row for row in rows
+    ]
+
+
+def _nothing(value: Any) -> Any:
+    """MATLAB has no null, and writes [] for it."""
+    return None if type(value) is list and not value else value
+
+
+def _is_optional_value(members: tuple[Any, ...]) -> bool:
+    """Where a list is wanted, an empty one is not the same as leaving it out."""
+    plain = {typing.get_args(m)[0] if typing.get_origin(m) is Annotated else m for m in members}
+    return type(None) in plain and plain <= {type(None), float, int, str, bool}
 
 
 def _is_shortcut(problem: ErrorDetails) -> bool:

@@ -35,6 +35,17 @@ def _parse(value: Any) -> Mode:
     raise ValueError(f"Name a mode by n and m, or by one of noll, ansi and fringe. {example}")
 
 
+def orders_of(value: Mapping[str, Any] | Mode) -> tuple[int, int]:
+    """(n, m) of a mode whose amplitude is to be found."""
+    mode = value if isinstance(value, Mode) else _parse({"amplitude": 0, **value})
+    if mode.ratio != 1:
+        raise ValueError(
+            "These modes cannot each have a ratio. Leave it out: a corrector of `plan` has one "
+            "ratio for all, and `correct` finds its own with search_ratio."
+        )
+    return mode.n, mode.m
+
+
 class _ModeForm(BaseModel):
     """A Zernike mode, named by n and m or by one index, drawn at R = ratio × w."""
 

@@ -13,6 +13,8 @@ from dmctl.drivers.drive import Drive
 from dmctl.sim import checks
 from dmctl.sim.piezos import MODELS, HysteresisModel
 
+MAX_HYSTERESIS = 0.25
+
 
 @dataclass(frozen=True)
 class Flaws:
@@ -35,7 +37,7 @@ class Flaws:
         checks.within(-1, 1, stuck_at=self.stuck_at)
         checks.within(0, 1, gain_error=self.gain_error)
         checks.within(0, 100, rest_error_rad=self.rest_error_rad)
-        checks.within(0, 0.25, hysteresis=self.hysteresis)
+        checks.within(0, MAX_HYSTERESIS, hysteresis=self.hysteresis)
         checks.choice("hysteresis_model", self.hysteresis_model, MODELS)
         checks.within(0, 1e5, lag_ms=self.lag_ms)
         checks.whole(1, 32, dac_bits=self.dac_bits)

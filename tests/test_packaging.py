@@ -46,4 +46,4 @@ def test_the_client_and_the_help_load_nothing_heavy():
     loaded = run_in(
         ROOT, "import sys, dmctl.cli.main; from dmctl import Client; print(*sys.modules)"
     )
-    assert not {"scipy", "matplotlib", "h5py", "rich", "pyvisa"} & set(loaded.split())
+    assert not {"numpy", "scipy", "matplotlib", "h5py", "rich", "pyvisa"} & set(loaded.split())

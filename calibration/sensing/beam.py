@@ -1,41 +1,20 @@
 """The size and centre of a beam, from its image, by the second moments of ISO 11146."""
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from dmctl.arrays import Floats
+from dmctl.calibration.sensing.beam_profile import BeamProfile
+from dmctl.drivers.sensors import Frame
 from dmctl.errors import InputError
-
-if TYPE_CHECKING:  # clients import this module for `BeamProfile`, and must start quickly
-    from dmctl.drivers.sensors import Frame
 
 _MAX_PIXELS = 2**25
 _ROUND = 0.87  # the standard's own bound on minor over major
 _GAUSSIAN = 0.2
 
 
-@dataclass(frozen=True)
-class BeamProfile:
-    radius_px: float
-    """w, the 1/e² radius: the RMS of the two axes'."""
-    centre_px: tuple[float, float]
-    """Column and row."""
-    major_px: float
-    """The longest diameter."""
-    minor_px: float
-    angle_deg: float
-    """Of the major axis, from the columns' direction towards the rows'."""
-    radius_mm: float | None
-    """w, if the pixel size is known."""
-    centre_mm: tuple[float, float] | None
-    """From the middle of the frame."""
-    warnings: list[str]
-
-
-def measure_beam(frame: "Frame", pixel_um: float | None = None) -> BeamProfile:
+def measure_beam(frame: Frame, pixel_um: float | None = None) -> BeamProfile:
     """Measure a beam, and say what makes the figures doubtful. The corners give the background."""
     from laserbeamsize import beam_size
 
@@ -81,7 +60,7 @@ def measure_beam(frame: "Frame", pixel_um: float | None = None) -> BeamProfile:
     )
 
 
-def _checked(frame: "Frame") -> Floats:
+def _checked(frame: Frame) -> Floats:
     pixels = frame.pixels
     if pixels.ndim != 2 or min(pixels.shape) < 32 or pixels.size > _MAX_PIXELS:
         raise InputError(

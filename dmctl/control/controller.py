@@ -1,7 +1,8 @@
 """The bench as a Python object."""
 
+import functools
 from pathlib import Path
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from dmctl.clock import Clock
 from dmctl.control.bench import Bench, load_bench
@@ -9,6 +10,7 @@ from dmctl.control.rig import Rig
 from dmctl.control.verbs import Verbs
 from dmctl.control.verbs.base import Verb
 from dmctl.errors import DmctlError, InputError
+from dmctl.optics.modes import Mode
 
 
 class Controller(Verbs):
@@ -28,6 +30,16 @@ class Controller(Verbs):
     def close(self) -> None:
         """Rest the mirrors, keeping their layers for the next start."""
         self._rig.close()
+
+    if not TYPE_CHECKING:  # to a type checker it is the verb, with all its parameters
+
+        @functools.wraps(Verbs.set_modes, updated=())
+        def set_modes(self, modes, mirror=None, **options):
+            # A Mode has checked itself, and the rig checks the name and the count. With nothing
+            # else to check, going round the general checker saves a sixth of the command's time.
+            if not options and type(modes) is list and set(map(type, modes)) == {Mode}:
+                return Verbs.set_modes.__wrapped__(self, modes, mirror)
+            return super().set_modes(modes, mirror, **options)
 
     def _perform(self, verb: Verb, arguments: dict[str, Any]) -> Any:
         try:

@@ -1,18 +1,13 @@
 """Named parts of a mirror's shape, which add up."""
 
 from collections.abc import Mapping, Sequence
-from typing import Literal, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from dmctl.arrays import Floats
+from dmctl.control.options import Edge
 from dmctl.optics.modes import MAX_AMPLITUDE, Mode, Norm, Unit, rms_radians_per
-
-Edge = Literal["zero", "free"]
-OnLimit = Literal["fit", "refuse"]
-
-MAX_LAYERS = 32
-MAX_MODES = 500
 
 
 class Recipe(NamedTuple):

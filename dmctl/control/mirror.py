@@ -4,7 +4,7 @@ import contextlib
 import hashlib
 import math
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 import numpy as np
@@ -14,9 +14,10 @@ from dmctl.calibration.calibration import Calibration
 from dmctl.clock import Clock
 from dmctl.control.bench import BeamSettings, MirrorSettings
 from dmctl.control.events import Events
-from dmctl.control.layers import MAX_LAYERS, Layer, Layers, OnLimit, Recipe
+from dmctl.control.layers import Layer, Layers, Recipe, split
 from dmctl.control.matching import check_calibration, limits_of, positions_of
 from dmctl.control.nearest import nearest_allowed
+from dmctl.control.options import MAX_LAYERS, Edge, OnLimit
 from dmctl.control.pupil import Beam, Pupil
 from dmctl.control.solver import Solver
 from dmctl.drivers.mirror import Mirror
@@ -28,6 +29,7 @@ from dmctl.errors import (
     InputError,
     LimitError,
 )
+from dmctl.optics.modes import Mode, Norm, Unit
 
 if TYPE_CHECKING:
     from dmctl.calibration.hysteresis import Compensator
@@ -183,6 +185,23 @@ class BenchMirror:
                 f"Refused on {self.name}: {violation}. Ask for less, or set on_limit to fit."
             )
         return Move(layers, self.allowed(wanted), True, fit_error)
+
+    def prepare_raw(self, command: Sequence[float]) -> Move:
+        """The move that replaces all layers by exactly this command, which must be allowed."""
+        checked = self.driver.check(command)
+        return Move({"raw": Layer(checked - self.flat)}, checked, False, 0)
+
+    def solve_modes(
+        self,
+        layer: str,
+        modes: Sequence[Mode],
+        unit: Unit,
+        norm: Norm,
+        edge: Edge,
+        on_limit: OnLimit,
+    ) -> Move:
+        recipe, amplitudes = split(modes, unit, norm, edge)
+        return self.solve(layer, recipe, amplitudes, on_limit)
 
     def solve(self, layer: str, recipe: Recipe, amplitudes: Floats, on_limit: OnLimit) -> Move:
         """The move that replaces one layer by these modes, or removes it if there are none."""

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dmctl.arrays import Floats
-from dmctl.control.layers import Layer, Layers, OnLimit, Recipe
+from dmctl.control.layers import Layer, Layers, Recipe
 from dmctl.control.mirror import BenchMirror, Move
+from dmctl.control.options import OnLimit
 from dmctl.control.solver import Solver
 from dmctl.errors import InputError, unknown
 

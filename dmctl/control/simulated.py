@@ -25,6 +25,7 @@ from dmctl.control.sensor import Detector
 from dmctl.drivers.mirror import Mirror
 from dmctl.drivers.sensors import Shutter
 from dmctl.errors import InputError, unknown
+from dmctl.sim.actuators import MAX_HYSTERESIS
 from dmctl.sim.bench import SimBench
 from dmctl.sim.mirror import SimMirror
 from dmctl.sim.presets import PRESETS, Preset
@@ -72,6 +73,9 @@ class Simulated:
         if settings.is_twin and calibration is not None:
             own = _as_described(beam, Beam.on(calibration, beam).radius_mm) | own
             own = {"law": calibration.law, "identity": calibration.identity or None} | own
+            if calibration.hysteresis:  # or its commands would be compensated for nothing
+                share = float(calibration.notes.get("hysteresis_share", 0))
+                own.setdefault("hysteresis", min(share, MAX_HYSTERESIS))
             maps = {key: getattr(calibration, key) for key in ("maps_um", "pixel_mm", "radius_mm")}
             options = _checked(SimBench.add_twin, own, (*maps, "flat"), also_known)
             device = self.optics.add_twin(**maps, flat=calibration.flat, **options)

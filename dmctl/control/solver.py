@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from dmctl.arrays import Floats
-from dmctl.control.layers import MAX_MODES, Recipe
+from dmctl.arrays import Floats, Ints
+from dmctl.control.layers import Recipe
+from dmctl.control.options import MAX_MODES
 from dmctl.control.pupil import Pupil
 from dmctl.errors import InputError
 from dmctl.optics.modes import peak_per_rms
@@ -79,7 +80,10 @@ class Solver:
         if not lit.any():
             raise InputError("The beam misses the calibrated area. Check its centre_mm.")
         self._weights = weights / weights.sum()
-        self._whole = lit.all(axis=1)
+        self._ring_weights = self._weights.sum(axis=1)
+        self._whole_weights = self._ring_weights * lit.all(axis=1)
+        self._partly_lit = np.flatnonzero(~lit.all(axis=1))
+        self._turn = functools.cache(functools.partial(angular, angle=self._angles))
         self._sampler = pupil.sampler(points.real, points.imag)
         self._harmonic = functools.cache(self._harmonic_of)
         self._mean = self._harmonic(0).sum(axis=0)
@@ -110,54 +114,57 @@ class Solver:
         if recipe.edge != "zero":
             raise InputError(f"Unknown edge {recipe.edge!r}. Use zero or free.")
 
-        _, orders, ratios = (np.array(column) for column in zip(*recipe.shapes, strict=True))
-        profiles, covered = self._profiles(recipe, ratios)
-        turns = np.array([angular(m, self._angles) for m in orders])
-        means = ((profiles @ self._weights) * turns).sum(axis=1)
-        overlap = np.column_stack(
+        degrees, orders, ratios = (np.array(each) for each in zip(*recipe.shapes, strict=True))
+        profiles, step = self._profiles(degrees, orders, ratios)
+        scales = recipe.scales(self.pupil.wavelength_nm)
+        scales *= [peak_per_rms(n, m) for n, m, _ in recipe.shapes]
+        profiles *= scales[:, None]
+        step *= scales
+
+        rings = profiles.shape[1]
+        turns = np.array([self._turn(m) for _, m, _ in recipe.shapes])
+        means = ((profiles @ self._weights[:rings]) * turns).sum(axis=1)
+        overlap = np.array(
             [
-                profile @ self._harmonic(m)
-                for profile, m in zip(profiles, orders.tolist(), strict=True)
+                profile.dot(self._harmonic(m)[:rings])
+                for profile, (_, m, _) in zip(profiles, recipe.shapes, strict=True)
             ]
-        ) - np.outer(self._mean, means)
-        asked = self._products(profiles, covered, turns, orders, ratios) - np.outer(means, means)
+        ).T - np.outer(self._mean, means)
+
+        same_m = (orders[:, None] == orders) * np.where(orders == 0, 1, 0.5)
+        asked = (profiles * self._whole_weights[:rings]) @ profiles.T
+        asked += np.outer(step, step) * (ratios[:, None] == ratios)
+        asked = asked * same_m - np.outer(means, means)
+        for ring in self._partly_lit[self._partly_lit < rings]:  # there, different m mix
+            on_ring = profiles[:, ring, None] * turns
+            asked += (on_ring * self._weights[ring]) @ on_ring.T
+
         commands = self._inverse @ overlap
         missed = asked + commands.T @ (self.gram @ commands - 2 * overlap)
         return Basis(recipe, commands, asked, missed, overlap, self.gram)
 
-    def _profiles(self, recipe: Recipe, ratios: Floats) -> tuple[Floats, Floats]:
-        """[mode, ring]: each mode's mean over a ring, and the share of the ring inside its R."""
-        inner, outer = self._edges[:-1], self._edges[1:]
-        upper = np.clip(ratios[:, None], inner, outer)
-        covered = (upper**2 - inner**2) / (outer**2 - inner**2)
-        rho = np.minimum((inner + upper) / (2 * ratios[:, None]), 1)
-        values = np.array(
-            [
-                peak_per_rms(n, m) * radial(n, m, row)
-                for (n, m, _), row in zip(recipe.shapes, rho, strict=True)
-            ]
-        )
-        return values * covered * recipe.scales(self.pupil.wavelength_nm)[:, None], covered
+    def _profiles(self, degrees: Ints, orders: Ints, ratios: Floats) -> tuple[Floats, Floats]:
+        """Each mode's mean over each ring out to the largest R, and the weighted RMS of its step.
 
-    def _products(
-        self, profiles: Floats, covered: Floats, turns: Floats, orders: Floats, ratios: Floats
-    ) -> Floats:
-        """[mode, mode]: the weighted mean of each product of two modes."""
-        ring_weights = self._weights.sum(axis=1)
-        same_m = (orders[:, None] == orders) * np.where(orders == 0, 1, 0.5)
-        products: Floats = (profiles * (ring_weights * self._whole)) @ profiles.T * same_m
-        for ring in np.flatnonzero(~self._whole):  # partly lit, so different m mix
-            on_ring = profiles[:, ring, None] * turns
-            products += (on_ring * self._weights[ring]) @ on_ring.T
-        # A ring's mean leaves out the step at R, which is part of what was asked for.
-        step = np.sqrt((1 - covered) / np.maximum(covered, 1e-12) * ring_weights) * profiles
-        products += step @ step.T * same_m * (ratios[:, None] == ratios)
-        return products
+        The mean over the ring that R cuts leaves out the step, which was asked for all the same.
+        """
+        cut = np.minimum(np.searchsorted(self._edges, ratios), len(self._radii)) - 1
+        inner, outer = self._edges[cut], self._edges[cut + 1]
+        upper = np.minimum(ratios, outer)
+        covered = (upper**2 - inner**2) / (outer**2 - inner**2)
+        at_cut = np.arange(len(cut)), cut
+
+        rho = self._radii[: cut.max() + 1] / ratios[:, None]
+        rho[at_cut] = (inner + upper) / (2 * ratios)
+        values = radial(degrees[:, None], orders[:, None], np.minimum(rho, 1)) * (rho <= 1)
+        step = values[at_cut] * np.sqrt(covered * (1 - covered) * self._ring_weights[cut])
+        values[at_cut] *= covered
+        return values, step
 
     def _harmonic_of(self, m: int) -> Floats:
         """[ring, actuator]: the weighted sum round each ring of a map times cos or sin of mφ."""
         rings, spokes = self._weights.shape
-        values = (self._weights * angular(m, self._angles)).ravel()
+        values = (self._weights * self._turn(m)).ravel()
         sums = sparse.csr_array((values, np.arange(values.size), np.arange(rings + 1) * spokes))
         return self.pupil.through(sums @ self._sampler)
 

@@ -14,9 +14,10 @@ import numpy as np
 from pydantic_core import to_json
 
 from dmctl import checking, files
-from dmctl.control.layers import Edge, Layer, Layers, split
+from dmctl.control.layers import Layer, Layers, split
 from dmctl.control.mirror import BenchMirror
 from dmctl.control.names import check_name
+from dmctl.control.options import Edge
 from dmctl.errors import (
     BusyError,
     CalibrationError,

@@ -9,15 +9,17 @@ from scipy.special import eval_jacobi
 from dmctl.optics.modes import Mode, peak_per_rms
 
 Floats = NDArray[np.float64]
+Ints = NDArray[np.intp]
 
 
-def radial(n: int, m: int, rho: ArrayLike) -> Floats:
+def radial(n: int | Ints, m: int | Ints, rho: ArrayLike) -> Floats:
     """The radial polynomial, which is 1 at rho = 1. It is not cut off there.
 
     The Jacobi recurrence stays accurate at orders where the textbook sum cancels to noise.
     """
     rho = np.asarray(rho, dtype=float)
-    values: Floats = rho ** abs(m) * eval_jacobi((n - abs(m)) // 2, 0, abs(m), 2 * rho**2 - 1)
+    turns = np.abs(m)
+    values: Floats = rho**turns * eval_jacobi((n - turns) // 2, 0, turns, 2 * rho**2 - 1)
     return values
 
 

@@ -1,5 +1,7 @@
 import dataclasses
 import math
+import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -166,3 +168,32 @@ def test_interpolation_runs_between_saved_shapes_and_not_beyond(bench):
         assert blended == pytest.approx(bench.set_modes([Mode(4, 0, amplitude)]).command)
     with pytest.raises(InputError, match="outside"):
         bench.interpolate(points, 301)
+
+
+@pytest.mark.parametrize(
+    "arguments", [([COMA] * 501,), ([COMA, None],), ([COMA], "dm9"), ([COMA], ["dm"])]
+)
+def test_the_quick_way_into_set_modes_refuses_what_the_checker_would(bench, arguments):
+    with pytest.raises(InputError):
+        bench.set_modes(*arguments)
+
+
+def test_a_flat_beyond_the_limits_is_reported():
+    with open_text(sim_text("min_command = 0.1")) as bench:
+        assert "flat of dm is beyond its limits" in bench.status().warnings[0]
+
+
+def test_2n_plus_1_keeps_the_modes_that_it_finished_when_the_budget_ends(bench):
+    bench.set_modes([Mode(2, -2, 0.3)])
+    assert bench.wait(bench.correct(method="2n+1", max_order=4, max_readings=15))["kept"]
+
+
+def test_a_twin_has_the_hysteresis_that_its_commands_are_compensated_for(tmp_path):
+    shutil.copy(Path(__file__).parents[1] / "released" / "1" / "dm1.h5", tmp_path)
+    twin = sim_text('calibration = "dm1.h5"').replace('preset = "hex37"', "")
+    with Controller.open(write_bench(tmp_path, twin)) as bench:
+        bench.wait(bench.relax())
+        flat = bench.measure().value
+        bench.set_modes([Mode(3, 3, 5.0)])
+        bench.flatten()
+        assert bench.measure().value == pytest.approx(flat, rel=0.01)

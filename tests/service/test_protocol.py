@@ -117,3 +117,13 @@ def test_describe_has_a_schema_for_every_method_of_the_client(address):
     set_modes = methods["set_modes"]
     assert set_modes["params"]["required"] == ["modes"]
     assert "fit_error" in set_modes["result"]["properties"]
+
+
+def test_a_plan_takes_modes_written_out_and_matlabs_nothing(call):
+    aberration = {"n": 6, "m": 0, "amplitude": 0.1}
+    expected = call("plan", aberration=[aberration], correctors=[{"modes": [[4, 0]]}])["result"]
+    for modes in ([4, 0], {"noll": 11}, [{"n": 4, "m": 0}]):
+        reply = call("plan", aberration=aberration, correctors={"modes": modes}, stop=[])
+        assert reply["result"] == expected
+    refused = call("plan", aberration=aberration, correctors={"modes": MODE})
+    assert "ratio" in refused["error"]["message"]

@@ -31,6 +31,15 @@ def peak_of(offsets: Floats, values: Floats, noise: float) -> float | None:
     return peak if offsets.min() <= peak <= offsets.max() else None
 
 
+def _read(
+    start: Floats, axis: Floats, offsets: Floats
+) -> Generator[Floats, Reading, list[Reading]]:
+    scan = []
+    for offset in offsets:
+        scan.append((yield start + offset * axis))
+    return scan
+
+
 class Scan(Method):
     """Scan each mode at `points` amplitudes, move to its peak, and go round until nothing moves."""
 
@@ -62,14 +71,8 @@ class Scan(Method):
 
     def _round(self) -> Steps:
         for mode, axis in enumerate(np.eye(len(self.basis))):
-            scan = yield from self._read(axis, self._offsets)
+            scan = yield from _read(self.best, axis, self._offsets)
             self.best = self.best + axis * self._step(mode, scan)
-
-    def _read(self, axis: Floats, offsets: Floats) -> Generator[Floats, Reading, list[Reading]]:
-        scan = []
-        for offset in offsets:
-            scan.append((yield self.best + offset * axis))
-        return scan
 
     def _step(self, mode: int, scan: Sequence[Reading]) -> float:
         """To the fitted peak; without one, to the brightest probe if it is plainly brighter."""
@@ -86,12 +89,12 @@ class TwoNPlusOne(Scan):
     """Read the centre and both sides of every mode, and then move in all of them at once."""
 
     def _round(self) -> Steps:
-        centre = yield self.best
-        steps = []
+        start = self.best
+        centre = yield start
         for mode, axis in enumerate(np.eye(len(self.basis))):
-            sides = yield from self._read(axis, self._offsets[[0, -1]])
-            steps.append(self._step(mode, [centre, *sides]))
-        self.best = self.best + steps
+            sides = yield from _read(start, axis, self._offsets[[0, -1]])
+            # No probe of this round moves with it, but a run that is cut short keeps it.
+            self.best = self.best + axis * self._step(mode, [centre, *sides])
 
 
 class Spgd(Method):

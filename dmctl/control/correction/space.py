@@ -10,7 +10,8 @@ import numpy as np
 
 from dmctl.arrays import Floats
 from dmctl.control.correction.basis import Basis, Points
-from dmctl.control.layers import MAX_MODES, Layer, Recipe, split
+from dmctl.control.layers import Layer, Recipe, split
+from dmctl.control.options import MAX_MODES
 from dmctl.control.solver import Solver
 from dmctl.errors import InputError
 from dmctl.optics.modes import Mode

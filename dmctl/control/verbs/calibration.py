@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 
 from annotated_types import Interval
 
-from dmctl.calibration.sensing.beam import BeamProfile
+from dmctl.calibration.sensing.beam_profile import BeamProfile
 from dmctl.control.verbs.base import VerbGroup, verb
 from dmctl.control.verbs.jobs import Started
 

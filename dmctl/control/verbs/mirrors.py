@@ -3,17 +3,19 @@
 import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from annotated_types import Ge, Interval, MaxLen
 
-from dmctl.arrays import Floats
-from dmctl.control.layers import MAX_MODES, Edge, Layer, OnLimit, split
 from dmctl.control.names import Name
+from dmctl.control.options import MAX_MODES, Edge, OnLimit
 from dmctl.control.verbs.base import VerbGroup, verb
 from dmctl.control.verbs.status import MirrorStatus
 from dmctl.errors import InputError
 from dmctl.optics.modes import Mode, Norm, Unit
+
+if TYPE_CHECKING:
+    from dmctl.arrays import Floats
 
 Modes = Annotated[Sequence[Mode], MaxLen(MAX_MODES)]
 
@@ -67,8 +69,7 @@ class MirrorVerbs(VerbGroup):
         """
         rig = self._rig
         target = rig.mirror(mirror)
-        recipe, amplitudes = split(modes, unit, norm, edge)
-        move, sent = rig.write(target, target.solve, layer, recipe, amplitudes, on_limit)
+        move, sent = rig.write(target, target.solve_modes, layer, modes, unit, norm, edge, on_limit)
         command, output = _as_lists(*sent)
         return Shaped(command, output, target.driver.drive.unit, move.fit_error, move.limited)
 
@@ -76,10 +77,7 @@ class MirrorVerbs(VerbGroup):
     def set_actuators(self, command: Sequence[float], mirror: str | None = None) -> Sent:
         """Replace all layers by one, `raw`. A command outside the limits is refused."""
         target = self._rig.mirror(mirror)
-        with self._rig.writing([target]):
-            checked = target.driver.check(command)
-            move = target.prepare({"raw": Layer(checked - target.flat)})
-            sent = target.make(move._replace(command=checked))  # the same, but for rounding
+        _, sent = self._rig.write(target, target.prepare_raw, command)
         return Sent(*_as_lists(*sent), target.driver.drive.unit)
 
     @verb(writes=True, pace="move")
@@ -141,7 +139,7 @@ class MirrorVerbs(VerbGroup):
         return Shown({target.name: MirrorStatus.of(target)})
 
 
-def _as_lists(command: Floats, output: Floats) -> tuple[list[float], list[float]]:
+def _as_lists(command: "Floats", output: "Floats") -> tuple[list[float], list[float]]:
     """Where a device takes the command itself, the numbers are made only once."""
     commands = command.tolist()
     return commands, commands.copy() if output is command else output.tolist()

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Annotated
 
 from annotated_types import Ge, Interval, Len, MaxLen
 
-from dmctl.control.layers import MAX_MODES, Edge, Layers, OnLimit, split
 from dmctl.control.names import Name
+from dmctl.control.options import MAX_MODES, Edge, OnLimit
 from dmctl.control.verbs.base import VerbGroup, verb
 from dmctl.control.verbs.mirrors import Modes, Shown
 from dmctl.control.verbs.status import MirrorStatus
@@ -15,6 +15,7 @@ from dmctl.errors import DmctlError, InputError
 from dmctl.optics.modes import MAX_AMPLITUDE, Mode, Norm, Unit
 
 if TYPE_CHECKING:
+    from dmctl.control.layers import Layers
     from dmctl.control.mirror import BenchMirror
 
 MAX_STEPS = 4096
@@ -89,6 +90,7 @@ class SequenceVerbs(VerbGroup):
     ) -> Fits:
         """Check and solve a list of mode sets for `step`. Nothing moves yet."""
         from dmctl.control import sequences
+        from dmctl.control.layers import split
 
         recipes = [split(modes, unit, norm, edge) for modes in steps]
         prepared = sequences.Prepared(self._rig.mirror(mirror), layer, on_limit, recipes)
@@ -145,7 +147,7 @@ class SequenceVerbs(VerbGroup):
         move, _ = self._rig.write(prepared.mirror, prepared.scaled, amplitudes)
         return Fit(move.fit_error, move.limited)
 
-    def _show_saved(self, layers: dict["BenchMirror", Layers]) -> Shown:
+    def _show_saved(self, layers: dict["BenchMirror", "Layers"]) -> Shown:
         with self._rig.writing(layers):
             # With no calibration there is no flat, so no layers can only mean rest.
             bare = [m for m, each in layers.items() if not each and m.calibration is None]

@@ -133,6 +133,11 @@ def _device_warnings(rig: "Rig") -> Iterator[str]:
     for name, mirror in rig.mirrors.items():
         if mirror.calibration is None and mirror.settings.calibration is not None:
             yield f"Mirror {name} is not calibrated: there is no {mirror.settings.calibration} yet."
+        if mirror.calibration and (violation := mirror.driver.limits.violation(mirror.flat)):
+            yield (
+                f"The flat of {name} is beyond its limits ({violation}), so it is shown as nearly "
+                "as they allow. Calibrate again, or check the limits."
+            )
         yield from (f"Mirror {name}: {text}" for text in mirror.driver.known_warnings)
     for name, sensor in rig.sensors.items():
         yield from (f"Sensor {name}: {text}" for text in sensor.known_warnings)
