@@ -58,16 +58,19 @@ class Client(ServedVerbs):
 
     def call(self, method: str, params: Mapping[str, Any] | None = None) -> Any:
         """Any method, with its parameters and its result as plain JSON values."""
+        last = method == "shutdown"
         try:
-            line = self._idle.pop()
+            line = self._farewell_line() if last else self._idle.pop()
         except IndexError:
             line = _Line(self._connect, self._glances)
         try:
-            reply = from_json(
-                self._exchange(line, method, self._encode(line, method, params or {}))
-            )
+            frame = self._encode(line, method, params or {})
+            reply = from_json(self._exchange(line, method, frame))
         finally:
-            self._idle.append(line)
+            if last:
+                line.hang_up()
+            else:
+                self._idle.append(line)
         if "error" in reply:
             data = reply["error"]["data"]
             error = error_of(data.pop("kind"), reply["error"]["message"], **data)
@@ -107,10 +110,14 @@ class Client(ServedVerbs):
     def _perform(self, verb: Verb, arguments: dict[str, Any]) -> Any:
         return _result_parser(verb)(self.call(verb.name, arguments))
 
+    def _farewell_line(self) -> "_Line":
+        """A socket that does not queue also throws away an unread reply when its peer leaves."""
+        return _Line(functools.partial(self._connect, queues=True), self._glances)
+
     def _subscribe(self, address: str, *topics: str | bytes) -> zmq.Socket[bytes]:
         if address.startswith("tcp"):  # the daemon may have bound every interface
             address = f"{self.address.rpartition(':')[0]}:{address.rpartition(':')[2]}"
-        socket = self._connect(zmq.SUB, address)
+        socket = self._connect(zmq.SUB, address, queues=True)
         for topic in topics:
             socket.subscribe(topic)
         return socket
@@ -153,11 +160,13 @@ class Client(ServedVerbs):
             "Check that `dmctl serve` is running there, and the keys if it uses any."
         )
 
-    def _connect(self, kind: int = zmq.DEALER, address: str | None = None) -> zmq.Socket[bytes]:
+    def _connect(
+        self, kind: int = zmq.DEALER, address: str | None = None, queues: bool = False
+    ) -> zmq.Socket[bytes]:
         address = address or self.address
         socket: zmq.Socket[bytes] = zmq.Context.instance().socket(kind)
         # Nothing is queued for a daemon that is away, so nothing runs when it comes back.
-        socket.linger, socket.immediate = 0, kind == zmq.DEALER
+        socket.linger, socket.immediate = 0, not queues
         socket.sndtimeo = socket.rcvtimeo = self._glance_ms
         socket.ipv6 = "[" in address
         try:

@@ -10,6 +10,7 @@ from dmctl import Client, Daemon, Mode
 from dmctl.control.store import Store
 from dmctl.errors import LeaseError, LimitError, UnreachableError
 from dmctl.service import journal
+from dmctl.service.client import _Line
 from tests.benches import Plain, sim_text, wired_bench, write_bench
 from tests.service.waiting import eventually
 
@@ -283,3 +284,17 @@ def test_the_log_rotates_and_loses_nothing_while_it_cannot_be_renamed(tmp_path, 
             logged(client, "during")
         assert "before" in (state / "dmctl.log").read_text()
     assert any("during" in old.read_text() for old in state.glob("dmctl.log.*"))
+
+
+def test_the_reply_to_shutdown_is_read_even_after_the_daemon_has_gone(tmp_path, monkeypatch):
+    with Daemon(write_bench(tmp_path, sim_text()), bind=LOOPBACK) as daemon:
+        receive = _Line.receive
+
+        def late(line):
+            daemon._thread.join()
+            line._socket.poll(0)  # which lets the socket hear that its peer has left
+            return receive(line)
+
+        monkeypatch.setattr(_Line, "receive", late)
+        with Client(daemon.address, timeout_s=1) as client:
+            assert client.shutdown().done
