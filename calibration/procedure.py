@@ -90,7 +90,7 @@ def calibrate(station: Station, options: Options | None = None) -> Calibration:
     ragged = distance_mm.max() < radius_mm + sensor.ragged_mm
     kept = distance_mm < (radius_mm + 0.99 * sensor.pixel_mm if ragged else np.inf)
     w_mm = sensor.beam_radius_mm or radius_mm * options.fill
-    light = kept * np.exp(-2 * (distance_mm / w_mm) ** 2)
+    light = np.where(kept, np.exp(-2 * (distance_mm / w_mm) ** 2), 0.0)
     flat, before_um, after_um = flatten(probe, responses.maps, start, silent, light)
 
     on_mirror = placement is not None and station.pitch_mm is not None

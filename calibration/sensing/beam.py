@@ -70,7 +70,7 @@ def _checked(frame: Frame) -> Floats:
     if not np.isfinite(pixels).all():
         raise InputError("The image has pixels that are not finite. Save the raw frame.")
     lit = pixels > (pixels.min() + pixels.max()) / 2
-    if frame.saturated_pixels > 0.2 * max(lit.sum(), 1):
+    if frame.saturated_pixels > 0.2 * max(int(lit.sum()), 1):
         raise InputError("The beam saturates the camera. Shorten the exposure or dim the light.")
     rows, columns = (size // 2 * 2 for size in pixels.shape)
     # A lone hot pixel is no beam.

@@ -134,7 +134,7 @@ class _Trials:
         rng = np.random.default_rng(0)
         for number in range(_RANDOM_PATTERNS):
             self._job.report(0.6 + 0.35 * number / _RANDOM_PATTERNS, "Trying each actuator")
-            pattern = rng.choice([-1.0, 1.0], count) * (np.diag(gram) > 0)
+            pattern: Floats = np.where(np.diag(gram) > 0, rng.choice([-1.0, 1.0], count), 0.0)
             size = min(0.25, 1 / float(np.linalg.norm(pattern @ self._maps)))
             _, offset, measured = self._push_and_pull(size * pattern)
             seen += offset * (unmix @ measured)

@@ -111,7 +111,7 @@ class Spgd(Method):
         while True:
             first = len(self.readings)
             for _ in range(len(self.basis) + 4):
-                shake = rng.choice([-1.0, 1.0], len(self.basis))
+                shake = rng.choice([-1.0, 1.0], len(self.basis)).astype(float)
                 shake *= self._probe_rad / np.sqrt(max(self.basis.variance(shake), 1e-3))
                 plus = yield self.best + shake
                 minus = yield self.best - shake
