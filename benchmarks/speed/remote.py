@@ -52,16 +52,17 @@ def daemon() -> Iterator[str]:
             yield at
 
 
+def exchange(socket: zmq.Socket, frame: bytes) -> bytes:
+    socket.send(frame)
+    return socket.recv()
+
+
 def plain_socket() -> Iterator[Row]:
     params = {"modes": [vars(mode) for mode in some_modes()]}
     frame = json.dumps(
         {"jsonrpc": "2.0", "id": 1, "method": "set_modes", "params": params}
     ).encode()
     context = zmq.Context.instance()
-
-    def exchange(socket: zmq.Socket) -> bytes:
-        socket.send(frame)
-        return socket.recv()
 
     with (
         daemon() as address,
@@ -71,8 +72,8 @@ def plain_socket() -> Iterator[Row]:
     ):
         ours.connect(address)
         echo.connect(echo_address)
-        assert "result" in json.loads(exchange(ours))
-        times = in_turns(lambda: exchange(ours), lambda: exchange(echo), 1000)
+        assert "result" in json.loads(exchange(ours, frame))
+        times = in_turns(lambda: exchange(ours, frame), lambda: exchange(echo, frame), 1000)
     yield Row("Remote `set_modes`, 20 modes, plain REQ", "pyzmq echo of the request", 2.5, *times)
 
 
@@ -87,15 +88,19 @@ def fastest_ways() -> Iterator[Row]:
         server("-c", MICROSCOPE) as uri,
         Client(address) as client,
         Pyro4.Proxy(uri) as mirror,
+        server("-c", ECHO) as echo_address,
+        zmq.Context.instance().socket(zmq.REQ) as echo,
     ):
+        echo.connect(echo_address)
         client.prepare_modes(modes)
         client.load_sequence([some_modes(seed=seed) for seed in range(10)])
-        for name, work in (
-            ("`Client.set_amplitudes`", lambda: client.set_amplitudes(amplitudes)),
-            ("`Client.step`", lambda: client.step(3)),
+        for name, target, work in (
+            ("`Client.set_amplitudes`", 1, lambda: client.set_amplitudes(amplitudes)),
+            ("`Client.step`", 1, lambda: client.step(3)),
+            ("No dmctl: a pyzmq echo of one byte", None, lambda: exchange(echo, b"0")),
         ):
             times = in_turns(work, lambda: mirror.apply_pattern(pattern), 1000)
-            yield Row(name, "python-microscope's `apply_pattern`", 1, *times)
+            yield Row(name, "python-microscope's `apply_pattern`", target, *times)
 
 
 def start_up() -> Iterator[Row]:

@@ -15,13 +15,18 @@ class Row:
 
     work: str
     beside: str
-    target: float
+    target: float | None
     ours: list[float]
     theirs: list[float]
     remark: str = ""
 
     def ratio(self, percentile: float) -> float:
         return float(np.percentile(self.ours, percentile) / np.percentile(self.theirs, percentile))
+
+    def _verdict(self) -> str:
+        if self.target is None:
+            return ""
+        return f"≤ {_times(self.target)}" + ("" if self.ratio(50) <= self.target else " **missed**")
 
     def __str__(self) -> str:
         cells = [
@@ -30,7 +35,7 @@ class Row:
             f"{duration(self.ours)} / {duration(self.theirs)}",
             _times(self.ratio(50)),
             _times(self.ratio(99)),
-            f"≤ {_times(self.target)}" + ("" if self.ratio(50) <= self.target else " **missed**"),
+            self._verdict(),
         ]
         return f"| {' | '.join(cells)} |"
 

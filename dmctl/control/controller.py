@@ -8,9 +8,12 @@ from dmctl.clock import Clock
 from dmctl.control.bench import Bench, load_bench
 from dmctl.control.rig import Rig
 from dmctl.control.verbs import Verbs
-from dmctl.control.verbs.base import Verb
+from dmctl.control.verbs.base import Verb, verbs_of
 from dmctl.errors import DmctlError, InputError
 from dmctl.optics.modes import Mode
+
+_SET_MODES = verbs_of(Verbs)["set_modes"].body
+_ONLY_MODES = {Mode}
 
 
 class Controller(Verbs):
@@ -37,8 +40,8 @@ class Controller(Verbs):
         def set_modes(self, modes, mirror=None, **options):
             # A Mode has checked itself, and the rig checks the name and the count. With nothing
             # else to check, going round the general checker saves a sixth of the command's time.
-            if not options and type(modes) is list and set(map(type, modes)) == {Mode}:
-                return Verbs.set_modes.__wrapped__(self, modes, mirror)
+            if not options and type(modes) is list and set(map(type, modes)) == _ONLY_MODES:
+                return _SET_MODES(self, modes, mirror)
             return super().set_modes(modes, mirror, **options)
 
     def _perform(self, verb: Verb, arguments: dict[str, Any]) -> Any:
