@@ -7,7 +7,7 @@ import sys
 
 from threadpoolctl import threadpool_limits
 
-from benchmarks.speed import local, plans, remote, sensing, timing
+from benchmarks.speed import local, plans, profile, remote, sensing, timing
 
 COMPARISONS = (
     remote.plain_socket,
@@ -28,5 +28,6 @@ for comparison in COMPARISONS:
     if not wanted or comparison.__name__ in wanted:
         for row in comparison():
             print(row, flush=True)
-if not wanted or "growth" in wanted:
-    print("", *local.growth(), sep="\n")
+for table in (local.growth, profile.profile):
+    if not wanted or table.__name__ in wanted:
+        print("", *table(), sep="\n")

@@ -47,10 +47,13 @@ def prepared() -> Iterator[Row]:
     modes, matrix = some_modes(), np.random.default_rng(0).normal(size=(97, 20))
     amplitudes = np.array([mode.amplitude for mode in modes])
     with Controller(parse_bench(bench_text(97))) as bench:
-        times = in_turns(
-            lambda: bench.set_modes(modes), lambda: np.clip(matrix @ amplitudes, -1, 1), 3000
-        )
-    yield Row("`Controller.set_modes`, 20 modes seen before", "product and `np.clip`", 4, *times)
+        bench.prepare_modes(modes)
+        for name, work in (
+            ("`Controller.set_modes`, 20 modes seen before", lambda: bench.set_modes(modes)),
+            ("`Controller.set_amplitudes`", lambda: bench.set_amplitudes(amplitudes)),
+        ):
+            times = in_turns(work, lambda: np.clip(matrix @ amplitudes, -1, 1), 3000)
+            yield Row(name, "product and `np.clip`", 4, *times)
 
 
 def new_ratio() -> Iterator[Row]:
@@ -61,7 +64,9 @@ def new_ratio() -> Iterator[Row]:
         times = in_turns(
             lambda: bench.set_modes(next(asked)), lambda: np.linalg.lstsq(maps.matrix, target), 30
         )
-    yield Row("The same, at a new ratio", "weighted `lstsq` on the maps", 1 / 20, *times)
+    yield Row(
+        "`Controller.set_modes`, at a new ratio", "weighted `lstsq` on the maps", 1 / 20, *times
+    )
 
 
 def saturated() -> Iterator[Row]:
