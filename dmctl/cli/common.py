@@ -38,7 +38,8 @@ NormOption = Annotated[
 
 
 def client_for(connect: str | None, keys: Path | None) -> "Client":
-    from dmctl.service.client import DEFAULT_ADDRESS, Client
+    from dmctl.control.options import DEFAULT_ADDRESS
+    from dmctl.service.client import Client
 
     return Client(connect or DEFAULT_ADDRESS, keys=keys)
 

@@ -12,10 +12,10 @@ from annotated_types import Ge, Gt, Interval, MinLen
 
 from dmctl import checking, files
 from dmctl.control.names import check_name
+from dmctl.control.options import DEFAULT_ADDRESS, BeamRadius, Fill, StopRadius
 from dmctl.errors import InputError
 
 VERSION = 1
-DEFAULT_ADDRESS = "tcp://127.0.0.1:5555"
 SIMULATED_WAVELENGTH_NM = 920.0
 
 Positive = Annotated[float, Gt(0)]
@@ -27,11 +27,11 @@ Metric = Literal["mean", "peak", "sharpness", "second_moment", "fourier_band"]
 
 @dataclass(frozen=True)
 class BeamSettings:
-    radius_mm: Annotated[float, Interval(ge=1e-3, le=1e3)] | None = None
+    radius_mm: BeamRadius | None = None
     """w, the 1/e² intensity radius, on this mirror."""
-    fill: Annotated[float, Interval(ge=0.01, le=100)] | None = None
+    fill: Fill | None = None
     """Instead of `radius_mm`: w over the calibrated radius. With neither, 1."""
-    stop_mm: Annotated[float, Ge(1e-3)] | None = None
+    stop_mm: StopRadius | None = None
     """The radius of an aperture stop, as it falls on this mirror."""
     centre_mm: tuple[float, float] = (0.0, 0.0)
     """Where the beam's centre lies, in the calibration's x and y. Modes are centred on it."""

@@ -1,9 +1,16 @@
-"""Choices and limits that verbs name. Clients import this, so nothing heavy loads with it."""
+"""Choices, limits and defaults that clients share with the bench. Nothing heavy loads here."""
 
-from typing import Literal
+from typing import Annotated, Literal
+
+from annotated_types import Ge, Interval
 
 Edge = Literal["zero", "free"]
 OnLimit = Literal["fit", "refuse"]
+BeamRadius = Annotated[float, Interval(ge=1e-3, le=1e3)]
+Fill = Annotated[float, Interval(ge=0.01, le=100)]
+StopRadius = Annotated[float, Ge(1e-3)]
 
+DEFAULT_ADDRESS = "tcp://127.0.0.1:5555"
+MAX_MESSAGE_BYTES = 2**20
 MAX_LAYERS = 32
 MAX_MODES = 500

@@ -16,12 +16,11 @@ import zmq
 from pydantic_core import from_json, to_json
 
 from dmctl.control.events import Topic
+from dmctl.control.options import DEFAULT_ADDRESS, MAX_MESSAGE_BYTES
 from dmctl.control.verbs.base import Verb, verbs_of
 from dmctl.errors import InputError, LeaseError, UnreachableError, error_of, unknown
 from dmctl.service.verbs import ServedVerbs
 
-DEFAULT_ADDRESS = "tcp://127.0.0.1:5555"
-_MAX_MESSAGE_BYTES = 2**20
 _MAX_ROUNDS = 200
 _PING = b'{"jsonrpc":"2.0","id":0,"method":"ping"}'
 _GLANCE_MS = 100  # on Windows, Ctrl-C is noticed only between two waits
@@ -133,7 +132,7 @@ class Client(ServedVerbs):
             frame = to_json(request, fallback=lambda array: array.tolist())
         except (AttributeError, ValueError) as error:
             raise InputError(f"Cannot send this: {error}. Use numbers, text and lists.") from error
-        if len(frame) > _MAX_MESSAGE_BYTES:
+        if len(frame) > MAX_MESSAGE_BYTES:
             raise InputError("The request is over the limit of 1 MiB. Send less at a time.")
         return frame
 

@@ -11,7 +11,7 @@ import zmq
 
 from dmctl.clock import Clock
 from dmctl.control.bench import Bench, load_bench
-from dmctl.service import protocol
+from dmctl.control.options import MAX_MESSAGE_BYTES
 from dmctl.service.dispatch import Dispatcher, ServedController
 from dmctl.service.journal import Journal
 from dmctl.service.security import MAX_UNCHECKED_ADDRESS, Doorman, spoke_zmq
@@ -115,7 +115,7 @@ class Daemon:
 def _listener(context: zmq.Context[zmq.Socket[bytes]], kind: int) -> zmq.Socket[bytes]:
     socket = context.socket(kind)
     # A little over the limit still gets an error; far over it, ZMQ drops the connection unread.
-    socket.maxmsgsize = 2 * protocol.MAX_MESSAGE_BYTES
+    socket.maxmsgsize = 2 * MAX_MESSAGE_BYTES
     socket.rcvhwm = 16
     socket.linger = 500  # for the reply to `shutdown`
     return socket

@@ -10,12 +10,12 @@ from typing import Any, NamedTuple
 from pydantic import TypeAdapter
 from pydantic_core import from_json, to_json
 
+from dmctl.control.options import MAX_MESSAGE_BYTES
 from dmctl.control.verbs.base import Verb, verbs_of
 from dmctl.errors import DmctlError, InputError, unknown
 from dmctl.service.verbs import ServedVerbs
 
 VERSION = 1
-MAX_MESSAGE_BYTES = 2**20
 MAX_TOKEN = 128
 VERBS = verbs_of(ServedVerbs)
 COMMON = {

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
-from annotated_types import Ge, Interval, MaxLen
+from annotated_types import MaxLen
 
 from dmctl.control.names import Name
-from dmctl.control.options import MAX_MODES, Edge, OnLimit
+from dmctl.control.options import MAX_MODES, BeamRadius, Edge, Fill, OnLimit, StopRadius
 from dmctl.control.verbs.base import VerbGroup, verb
 from dmctl.control.verbs.status import MirrorStatus
 from dmctl.errors import InputError
@@ -113,9 +113,9 @@ class MirrorVerbs(VerbGroup):
         self,
         mirror: str | None = None,
         *,
-        radius_mm: Annotated[float, Interval(ge=1e-3, le=1e3)] | None = None,
-        fill: Annotated[float, Interval(ge=0.01, le=100)] | None = None,
-        stop_mm: Annotated[float, Ge(1e-3)] | None = None,
+        radius_mm: BeamRadius | None = None,
+        fill: Fill | None = None,
+        stop_mm: StopRadius | None = None,
         centre_mm: tuple[float, float] | None = None,
     ) -> Shown:
         """Say that the beam on a mirror has changed. Layers of modes are drawn again on it.
