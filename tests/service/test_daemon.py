@@ -273,9 +273,15 @@ def test_the_log_rotates_and_loses_nothing_while_it_cannot_be_renamed(tmp_path, 
             raise PermissionError("in use by another process")
         return rename(path, target)
 
+    def in_the_log(name):
+        try:
+            return name in (state / "dmctl.log").read_text()
+        except FileNotFoundError:  # between its renaming and the next line
+            return False
+
     def logged(client, name):
         client.save(name)
-        return eventually(lambda: [p.name for p in state.glob("*.log") if name in p.read_text()])
+        eventually(lambda: in_the_log(f'"{name}"'))
 
     with Daemon(path, bind=LOOPBACK) as daemon, Client(daemon.address) as client:
         logged(client, "before")
