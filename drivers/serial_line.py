@@ -70,20 +70,23 @@ class SerialLine:
                     f"The device on {self.name} sends text without end, such as {start!r}. "
                     f"Check the port, and that baud ({self._baud}) is the device's."
                 )
-            if time.monotonic() > deadline:
+            # If it is this computer that was held up, the reply may be waiting in the port.
+            overdue = time.monotonic() > deadline
+            if not self._fill(wait=not overdue) and overdue:
                 raise SilenceError(
                     f"The device on {self.name} gave no whole reply within {self.timeout_s:g} s. "
                     f"Check its power, the port, and that baud ({self._baud}) is the device's."
                 )
-            self._fill(wait=True)
         line, self._received = self._received[:end], self._received[end + 1 :]
         return line.decode("latin-1")
 
     def unasked(self, quiet_s: float = 0.0) -> list[str]:
         """The lines that have come, or that come before the port has been quiet for this long."""
         lines, deadline = [], self.deadline()
-        while time.monotonic() < deadline and self._has_input(quiet_s):
+        while self._has_input(quiet_s):
             lines.append(self.receive(deadline).strip())
+            if time.monotonic() > deadline:
+                break
         return lines
 
     def _has_input(self, within_s: float) -> bool:
@@ -93,11 +96,14 @@ class SerialLine:
             self._fill(wait=True)
         return bool(self._received.strip())
 
-    def _fill(self, *, wait: bool) -> None:
+    def _fill(self, *, wait: bool) -> bool:
+        """Whether anything came."""
         try:
-            self._received += self._port.read(max(self._port.in_waiting, int(wait)))
+            data = self._port.read(max(self._port.in_waiting, int(wait)))
         except Exception as error:
             raise self._lost(error) from error
+        self._received += data
+        return bool(data)
 
     def _lost(self, error: Exception) -> DeviceError:
         self.close()  # or the device may come back under another name
