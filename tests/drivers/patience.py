@@ -1,4 +1,8 @@
 import contextlib
+from types import SimpleNamespace
+from unittest import mock
+
+from tests.service.waiting import eventually
 
 
 @contextlib.contextmanager
@@ -12,3 +16,17 @@ def impatient(mirror):
         yield
     finally:
         setattr(holder, name, usual)
+
+
+@contextlib.contextmanager
+def hanging(mirror, emulator):
+    """`impatient`, once the call is in the library: one that has not begun would never run."""
+    calls = mirror._worker._calls
+
+    def put(call):
+        before = len(emulator.requests)
+        calls.put(call)
+        eventually(lambda: len(emulator.requests) > before)
+
+    with impatient(mirror), mock.patch.object(mirror._worker, "_calls", SimpleNamespace(put=put)):
+        yield

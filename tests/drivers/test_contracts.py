@@ -47,7 +47,7 @@ METERS = {
     "pm100d": (ThorlabsPm, emulators.ThorlabsPmEmulator, {}, {"timeout_s": 0.5}),
     "pm101-serial": (ThorlabsPm, emulators.ThorlabsPmEmulator, {"wire": "pty"}, {}),
     "34461a": (Scpi, emulators.KeysightEmulator, {}, {"timeout_s": 0.5}),
-    "sr830": (Scpi, emulators.Sr830Emulator, {}, {}),
+    "sr830": (Scpi, emulators.Sr830Emulator, {}, {"timeout_s": 0.5}),
 }
 
 
@@ -98,6 +98,7 @@ class TestMirrors(Emulated, MirrorContract):
 
 
 @cases(METERS)
+@pytest.mark.usefixtures("lockstep")
 class TestMeters(Emulated, PhotodiodeContract):
     @pytest.fixture
     def set_light(self, emulator):

@@ -22,6 +22,7 @@ def counting():
 
 
 @wires
+@pytest.mark.usefixtures("lockstep")
 def test_late_meter_reply_is_not_taken_for_the_next_reading(wire, keep):
     emulator = keep(ThorlabsPmEmulator(counting(), wire))
     meter = keep(ThorlabsPm(**emulator.settings, timeout_s=SHORT_S))
@@ -29,6 +30,7 @@ def test_late_meter_reply_is_not_taken_for_the_next_reading(wire, keep):
     assert [meter.read(), meter.read()] == [0.002, 0.003]
 
 
+@pytest.mark.usefixtures("lockstep")
 def test_nor_is_it_after_a_recovery_that_failed_too(keep):
     emulator = keep(KeysightEmulator(counting()))
     meter = keep(Scpi(**emulator.settings, timeout_s=SHORT_S))
@@ -40,6 +42,7 @@ def test_nor_is_it_after_a_recovery_that_failed_too(keep):
 
 
 @needs.pty
+@pytest.mark.usefixtures("lockstep")
 def test_an_instrument_that_cannot_identify_itself_is_waited_out(keep):
     emulator = keep(KeysightEmulator(counting(), "pty"))
     meter = keep(Scpi(**emulator.settings, identify="", setup=["*CLS"], timeout_s=SHORT_S))
@@ -48,7 +51,8 @@ def test_an_instrument_that_cannot_identify_itself_is_waited_out(keep):
     assert "*IDN?" not in emulator.requests
 
 
-@pytest.mark.parametrize("fault", ["silence", "garbage", "flood", "split"])
+@pytest.mark.parametrize("fault", ["silence", "garbage", "flood"])
+@pytest.mark.usefixtures("lockstep")
 def test_one_bad_reply_costs_no_reading(fault, keep):
     emulator = keep(ThorlabsPmEmulator(lambda: 0.004))
     meter = keep(ThorlabsPm(**emulator.settings, timeout_s=SHORT_S))
@@ -56,8 +60,16 @@ def test_one_bad_reply_costs_no_reading(fault, keep):
     assert [meter.read(), meter.read()] == [0.004, 0.004]
 
 
+def test_nor_does_a_reply_that_is_split_at_every_byte(keep):
+    emulator = keep(ThorlabsPmEmulator(lambda: 0.004))
+    meter = keep(ThorlabsPm(**emulator.settings))
+    emulator.inject("split", times=1)
+    assert [meter.read(), meter.read()] == [0.004, 0.004]
+
+
 @wires
 @pytest.mark.parametrize("fault", ["garbage", "flood", "unplug"])
+@pytest.mark.usefixtures("lockstep")
 def test_a_lasting_fault_is_an_error_and_then_the_meter_is_set_up_again(fault, wire, keep):
     emulator = keep(ThorlabsPmEmulator(lambda: 0.004, wire))
     meter = keep(ThorlabsPm(**emulator.settings, timeout_s=SHORT_S))
@@ -133,6 +145,7 @@ def test_a_setting_that_the_power_meter_refuses_is_named(keep):
 
 
 @pytest.mark.parametrize("missing", ["sensor", "error", "low_pass"])
+@pytest.mark.usefixtures("lockstep")
 def test_a_power_meter_without_an_optional_command_still_works(missing, keep):
     emulator = keep(ThorlabsPmEmulator())
     emulator.values["low_pass"] = 0.0

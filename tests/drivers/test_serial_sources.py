@@ -1,3 +1,5 @@
+import contextlib
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -5,6 +7,7 @@ from hypothesis import strategies as st
 
 from dmctl.drivers import Drive, Limits, layouts
 from dmctl.drivers.qontrol import Qontrol
+from dmctl.drivers.serial_line import SerialLine, SilenceError
 from dmctl.drivers.serial_source import leading_number
 from dmctl.drivers.stahl import Stahl
 from dmctl.drivers.wiring import Wiring
@@ -48,6 +51,7 @@ def test_the_limit_holds_from_a_shape_that_another_program_left(driver, emulate,
 
 @both
 @pytest.mark.parametrize("fault", ["silence", "late", "garbage", "flood", "error", "unplug"])
+@pytest.mark.usefixtures("lockstep")
 def test_a_fault_in_mid_frame_fails_the_write_and_the_next_is_safe(driver, emulate, fault, keep):
     emulator = keep(emulate())
     mirror = keep(limited(driver(**emulator.settings, **VOLTS)))
@@ -74,6 +78,7 @@ def test_a_link_lost_between_writes_makes_the_shape_unknown(driver, emulate, kee
 
 
 @both
+@pytest.mark.usefixtures("lockstep")
 def test_a_late_acknowledgement_does_not_hide_the_next_refusal(driver, emulate, keep):
     emulator = keep(emulate())
     mirror = keep(driver(**emulator.settings, **VOLTS, channels=[1]))
@@ -96,6 +101,7 @@ def test_replies_split_at_every_byte_are_put_together(driver, emulate, keep):
 
 @both
 @pytest.mark.parametrize("fault", ["silence", "garbage", "flood"])
+@pytest.mark.usefixtures("lockstep")
 def test_a_failed_open_frees_the_port(driver, emulate, fault, keep):
     emulator = keep(emulate())
     emulator.inject(fault)
@@ -106,10 +112,11 @@ def test_a_failed_open_frees_the_port(driver, emulate, fault, keep):
 
 
 @both
+@pytest.mark.usefixtures("lockstep")
 def test_a_late_first_answer_leaves_no_reply_over(driver, emulate, keep):
     emulator = keep(emulate())
     emulator.inject("late", times=1)
-    mirror = keep(driver(**emulator.settings, **VOLTS, timeout_s=0.5))
+    mirror = keep(driver(**emulator.settings, **VOLTS, timeout_s=0.1))
     assert mirror.apply(RAMP) == pytest.approx(mirror.read_back(), abs=1e-3)
 
 
@@ -133,14 +140,25 @@ def test_only_changed_channels_are_sent(driver, emulate, keep):
 
 
 @both
+@pytest.mark.usefixtures("lockstep")
 def test_a_unit_without_the_optional_queries_still_works(driver, emulate, keep):
     emulator = keep(emulate(queries=False))
-    mirror = keep(driver(**emulator.settings, **VOLTS, timeout_s=0.4))
+    mirror = keep(driver(**emulator.settings, **VOLTS, timeout_s=0.1))
     mirror.tighten(Limits(max_neighbour_step=0.5))
     for _ in range(2):
         assert mirror.read_back() is None
     assert mirror.apply(np.zeros(mirror.actuators))[:8] == pytest.approx(emulator.output[:8])
     assert emulator.requests.count("HV264 U01") <= 1
+
+
+def test_a_reply_that_is_waiting_is_read_even_after_the_deadline(keep):
+    line = keep(contextlib.closing(SerialLine("loop://", 115200, b"\n", 20)))
+    line.open()
+    line.send("OK")
+    passed = line.deadline() - 21
+    assert line.receive(passed) == "OK"
+    with pytest.raises(SilenceError):
+        line.receive(passed)
 
 
 def test_a_serial_port_on_the_network_works_too(keep):

@@ -15,7 +15,7 @@ from dmctl.errors import DeviceError, InputError, LimitError
 from dmctl.sim.emulators import AlpaoEmulator, BmcEmulator, Mirao52eEmulator, ThorlabsDmEmulator
 from tests.benches import open_text
 from tests.drivers import needs
-from tests.drivers.patience import impatient
+from tests.drivers.patience import hanging, impatient
 
 pytestmark = needs.compiler
 every_vendor = pytest.mark.parametrize(
@@ -48,7 +48,7 @@ def test_a_hung_call_times_out_and_the_mirror_works_after_it(driver, emulate, ke
     emulator = keep(emulate())
     mirror = keep(driver(**emulator.settings))
     emulator.inject("silence")
-    with impatient(mirror), pytest.raises(DeviceError, match="did not answer"):
+    with hanging(mirror, emulator), pytest.raises(DeviceError, match="did not answer"):
         mirror.apply(np.full(mirror.actuators, 0.1))
     assert mirror.command is None
     emulator.heal()
@@ -60,7 +60,7 @@ def test_a_mirror_is_not_opened_again_while_an_old_call_could_still_move_it(driv
     emulator = keep(emulate())
     mirror = keep(driver(**emulator.settings))
     emulator.inject("silence", times=1)
-    with impatient(mirror), pytest.raises(DeviceError, match="did not answer"):
+    with hanging(mirror, emulator), pytest.raises(DeviceError, match="did not answer"):
         mirror.apply(np.full(mirror.actuators, 0.1))
     with impatient(mirror):
         mirror.close()
