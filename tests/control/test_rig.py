@@ -9,8 +9,10 @@ import pytest
 
 from dmctl import Controller, Mode
 from dmctl.clock import ManualClock
+from dmctl.control import rig as rig_module
 from dmctl.errors import BusyError, CancelledError, DeviceError
 from tests.benches import open_text, sim_text, wired_bench
+from tests.service.waiting import eventually
 
 COMA = Mode(3, 1, 0.3)
 
@@ -84,17 +86,20 @@ def test_a_sensor_failure_fails_the_job_and_restores_the_shape(wired):
     assert not wires["shutter"].history[-1]
 
 
-def test_a_stuck_mirror_holds_up_neither_rest_nor_the_other_mirror(wired):
+def test_a_stuck_mirror_holds_up_neither_rest_nor_the_other_mirror(wired, usual_patience):
     bench, wires = wired
     bench.set_modes([COMA], "b")
     wires["a"].hold()
     with ThreadPoolExecutor() as pool:
-        pool.submit(bench.set_modes, [COMA], "a")
+        writing = pool.submit(bench.set_modes, [COMA], "a")
         assert wires["a"].entered.wait(10)
-        assert bench.rest().pending
-        assert not wires["b"].history[-1].any()
+        with usual_patience(rig_module):
+            assert bench.rest().pending
+        eventually(lambda: not wires["b"].history[-1].any())
+        assert not writing.done()
         wires["a"].free.set()
     assert not bench.rest("b").pending
+    assert bench._rig._restings[bench._rig.mirror("a")].began.wait(10)
     bench.measure()  # waits for moves under way
     assert not wires["a"].history[-1].any()
 

@@ -1,21 +1,49 @@
+import signal
 import threading
 from _thread import interrupt_main
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
+from time import perf_counter
+from types import SimpleNamespace
 
 import pytest
 import zmq
 
 from dmctl import Client, Daemon, Mode
+from dmctl.control import rig
 from dmctl.control.store import Store
 from dmctl.errors import LeaseError, LimitError, UnreachableError
-from dmctl.service import journal
-from dmctl.service.client import _Line
+from dmctl.service import journal, verbs, workers
+from dmctl.service.client import _PING, _Line
 from tests.benches import Plain, sim_text, wired_bench, write_bench
 from tests.service.waiting import eventually
 
 LOOPBACK = "tcp://127.0.0.1:*"
 LEVEL = {"mirror": "a", "command": [0.1] * 37}
+
+
+@pytest.fixture
+def patient_pings(monkeypatch):
+    """A client's time-out holds only for the reply to a request, not for connecting or a ping."""
+    send, usual = _Line.send, {}
+
+    def patient(line, frame):
+        usual.setdefault(line, line._glances)
+        line._glances = range(200)
+        sent = send(line, frame)
+        if frame != _PING:
+            line._glances = usual[line]
+        return sent
+
+    monkeypatch.setattr(_Line, "send", patient)
+
+
+@pytest.fixture
+def ctrl_c():
+    """A shell has whatever it starts in the background ignore Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
 
 
 def test_a_retry_acts_once_and_a_repeated_id_acts_every_time(served):
@@ -36,8 +64,11 @@ def test_an_overtaken_retry_is_not_carried_out(served):
         assert "overtaken" in call("set_actuators", retry="me#1", **LEVEL)["error"]["message"]
 
 
-def test_the_client_waits_out_a_slow_write_which_acts_once(served):
+@pytest.mark.usefixtures("patient_pings")
+def test_the_client_waits_out_a_slow_write_which_acts_once(served, monkeypatch):
     address, wires = served
+    # To a client that is held up, a daemon as young as this one would seem to have restarted.
+    monkeypatch.setattr(verbs, "time", SimpleNamespace(perf_counter=lambda: perf_counter() + 3600))
     written = len(wires["a"].history)
     wires["a"].hold()
     threading.Timer(1.0, wires["a"].free.set).start()
@@ -46,14 +77,17 @@ def test_the_client_waits_out_a_slow_write_which_acts_once(served):
     assert len(wires["a"].history) == written + 1
 
 
-def test_status_and_rest_answer_during_a_slow_call_and_other_writes_are_busy(served):
+def test_status_and_rest_answer_during_a_slow_call_and_other_writes_are_busy(
+    served, usual_patience
+):
     address, wires = served
     wires["a"].hold()
     with Plain(address) as slow, Plain(address) as call:
         slow.send("set_actuators", **LEVEL)
         assert wires["a"].entered.wait(10)
         assert "mirrors" in call("status")["result"]
-        assert call("flatten", mirror="b")["error"]["data"]["kind"] == "busy"
+        with usual_patience(workers):
+            assert call("flatten", mirror="b")["error"]["data"]["kind"] == "busy"
         assert call("rest", mirror="b")["result"]["mirrors"]["b"]["state"] == "rest"
         wires["a"].free.set()
         assert "result" in slow.receive()
@@ -157,7 +191,7 @@ def test_a_write_that_has_begun_does_not_appear_after_a_rest(served, monkeypatch
         assert "result" in call("set_actuators", **LEVEL)
 
 
-def test_cancels_that_wait_for_a_stuck_mirror_do_not_hold_up_rest(served):
+def test_cancels_that_wait_for_a_stuck_mirror_do_not_hold_up_rest(served, usual_patience):
     address, wires = served
     with Plain(address) as call, Plain(address, zmq.DEALER) as dealer:
         wires["a"].hold()
@@ -165,8 +199,9 @@ def test_cancels_that_wait_for_a_stuck_mirror_do_not_hold_up_rest(served):
         assert wires["a"].entered.wait(10)
         for _ in range(10):
             dealer.send("cancel", job=job)
-        dealer.send("rest", id="rest")
-        reply = dealer.receive()
+        with usual_patience(rig):
+            dealer.send("rest", id="rest")
+            reply = dealer.receive()
         assert (reply["id"], reply["result"]["pending"]) == ("rest", True)
         wires["a"].free.set()
         assert {dealer.receive()["result"]["state"] for _ in range(10)} == {"cancelled"}
@@ -218,6 +253,7 @@ def test_every_retry_of_a_slow_request_gets_a_reply(served):
     assert len(wires["meter"].history) == 1
 
 
+@pytest.mark.usefixtures("patient_pings")
 def test_a_write_is_not_sent_again_to_a_daemon_that_has_restarted():
     with zmq.Context.instance().socket(zmq.ROUTER) as daemon, ThreadPoolExecutor() as pool:
         daemon.rcvtimeo, daemon.linger = 20_000, 0
@@ -233,6 +269,7 @@ def test_a_write_is_not_sent_again_to_a_daemon_that_has_restarted():
         assert not daemon.poll(0)
 
 
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_is_noticed_while_the_client_waits_even_if_it_breaks_no_system_call(served):
     address, wires = served
     wires["meter"].hold()
@@ -248,6 +285,7 @@ def test_ctrl_c_is_noticed_while_the_client_waits_even_if_it_breaks_no_system_ca
         assert client.status().wavelength_nm == 920  # and not the late reading
 
 
+@pytest.mark.usefixtures("ctrl_c")
 def test_ctrl_c_is_noticed_by_an_idle_daemon_which_rests_the_mirrors(tmp_path):
     path, wires = wired_bench(tmp_path)
     daemon = Daemon(path, bind=LOOPBACK)
