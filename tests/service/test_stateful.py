@@ -43,7 +43,8 @@ class Bench(RuleBasedStateMachine):
     def __init__(self):
         super().__init__()
         self.cleanup = contextlib.ExitStack()
-        folder = self.cleanup.enter_context(tempfile.TemporaryDirectory())
+        # A cancelled job may still be writing its record there when the folder is removed.
+        folder = self.cleanup.enter_context(tempfile.TemporaryDirectory(ignore_cleanup_errors=True))
         self.path, self.wires = wired_bench(Path(folder))
         self.start()
 
