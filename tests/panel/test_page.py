@@ -145,7 +145,9 @@ def test_names_stay_text_and_trouble_is_plain_to_see(wired, page):
     expect(slider(page, "Defocus")).to_have_value("0.2")
 
     wired.wires["a"].broken = True
-    slider(page, "Defocus").fill("0.1")
+    # A refusal that came only after Reconnect would stay on show.
+    with page.expect_request_finished(lambda request: request.url.endswith("/set_modes")):
+        slider(page, "Defocus").fill("0.1")
     expect(alerts.locator(".danger")).to_contain_text("Mirror a has failed")
     wired.wires["a"].broken = False
     press("Reconnect")
