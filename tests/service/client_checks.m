@@ -1,4 +1,4 @@
-% Run by test_examples.py under Octave. Its daemon's meter sees coma; its slow mirror takes 0.6 s.
+% Run by test_examples.py under Octave. Its daemon's meter sees coma; its slow mirror takes 1.2 s.
 javaaddpath(getenv('JEROMQ_JAR'));
 address = getenv('DMCTL_CONNECT');
 
@@ -40,7 +40,7 @@ assert(other.call('status').job.state, 'cancelled');
 dm.close();
 assert(isempty(other.call('status').lease));
 
-hasty = DmctlClient(address, 0.4);
+hasty = DmctlClient(address, 1);
 hasty.call('set_actuators', 'mirror', 'slow', 'command', 0.125 * ones(1, 37));
 other.call('shutdown');
 assert(failure(@() hasty.call('status')), 'dmctl:unreachable');

@@ -14,7 +14,7 @@ from tests.benches import sim_text, write_bench
 EXAMPLES = Path(__file__).parents[2] / "examples"
 JEROMQ = os.environ.get("JEROMQ_JAR", "/usr/share/java/jeromq.jar")
 COMA = "[sim]\naberration = [{n = 3, m = 1, amplitude = 0.6}]\n"
-SLOW = '[mirrors.slow]\ndriver = "sim"\npreset = "hex37"\nsettle_ms = 600\n'
+SLOW = '[mirrors.slow]\ndriver = "sim"\npreset = "hex37"\nsettle_ms = 1200\n'
 
 
 @pytest.fixture
