@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 from scipy import ndimage
+from scipy.linalg import blas
 from scipy.spatial import KDTree
 
 from dmctl.arrays import Bools, Floats
@@ -25,7 +26,7 @@ class Windows:
         corners = np.rint(centres - (side - 1) / 2).astype(np.intp)
         corners = np.clip(corners, 0, np.array(shape[::-1]) - side)
         self._corners, self._side = corners.T.astype(float, order="C"), side
-        self._row_starts = (corners[:, 1:] + np.arange(side)) * shape[1] + corners[:, :1]
+        self._starts = corners[:, 1] * shape[1] + corners[:, 0]
         self._firsts = np.arange(len(corners)) * side**2
         rows, columns = np.indices((side, side)).reshape(2, -1)
         self._moments = np.array([columns, rows, np.ones(side**2)], dtype=np.float32)
@@ -34,10 +35,11 @@ class Windows:
 
     def cut(self, pixels: Floats) -> NDArray[np.float32]:
         """[window, pixel]: a copy of what each window holds."""
-        frame = np.ascontiguousarray(pixels, dtype=np.float32)
-        # Seen as one opaque item, a window's whole row is copied in one step.
-        runs = np.ndarray(frame.size - self._side + 1, f"V{4 * self._side}", frame, strides=4)
-        return runs[self._row_starts].view(np.float32)
+        frame, side = np.ascontiguousarray(pixels, dtype=np.float32), self._side
+        # Every possible window, by its first pixel. A row is one opaque item, copied in one step.
+        count = frame.size - (side - 1) * (frame.shape[1] + 1)
+        windows = np.ndarray((count, side), f"V{4 * side}", frame, strides=frame.strides[::-1])
+        return np.asarray(windows[self._starts].view(np.float32))
 
     def centroids(self, pixels: Floats) -> tuple[Floats, Floats]:
         """Each spot's (x, y) in the frame, and its height above its window's mean.
@@ -47,9 +49,11 @@ class Windows:
         windows = self.cut(pixels)
         mean = windows.dot(self._mean)
         heights = windows.take(self._firsts + windows.argmax(axis=1)) - mean
-        windows -= (mean + _THRESHOLD * heights)[:, None]
-        np.maximum(windows, self._zeros, out=windows)
-        sums = self._moments.dot(np.square(windows, out=windows).T)
+        # BLAS takes each window's threshold off its pixels in half of numpy's time.
+        thresholds, ones = mean + _THRESHOLD * heights, self._moments[2]
+        above = blas.sgemm(-1, ones[:, None], thresholds[None], 1, windows.T, overwrite_c=True)
+        np.maximum(above, self._zeros.T, out=above)
+        sums = self._moments.dot(np.square(above, out=above))
         return (self._corners + sums[:2] / (sums[2] + 1e-30)).T, heights
 
 
