@@ -38,12 +38,14 @@ class Limits:
     def violation(self, command: Floats) -> str | None:
         """In words, the first limit that a command breaks; None if it breaks none."""
         # argmin and argmax land on any NaN, and are several times quicker than min and max.
-        for index in (command.argmin(), command.argmax()):
-            if not self.lowest <= command.item(index) <= self.highest:
-                return (
-                    f"actuator {index} would be at {command[index]:.6g}, "
-                    f"outside {self.lowest:g} to {self.highest:g}"
-                )
+        if not (
+            command.item(index := command.argmin()) >= self.lowest
+            and command.item(index := command.argmax()) <= self.highest
+        ):
+            return (
+                f"actuator {index} would be at {command[index]:.6g}, "
+                f"outside {self.lowest:g} to {self.highest:g}"
+            )
         if self.max_neighbour_step < math.inf and len(self.neighbours):
             ends = command[self.neighbours]
             steps = np.abs(ends[:, 0] - ends[:, 1])

@@ -1,16 +1,19 @@
-"""Named parts of a mirror's shape, which add up."""
+"""Named parts of a mirror's shape, which add up.
+
+Every command makes these values, so they are structs: a dataclass takes ten times as long to make.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 import numpy as np
+from msgspec import Struct
 
 from dmctl.arrays import Floats
 from dmctl.control.options import Edge
 from dmctl.optics.modes import MAX_AMPLITUDE, Mode, Norm, Unit, rms_radians_per
 
 
-class Recipe(NamedTuple):
+class Recipe(Struct, frozen=True):
     """Modes without their amplitudes: all that decides the matrix from amplitudes to commands."""
 
     shapes: tuple[tuple[int, int, float], ...]
@@ -34,7 +37,7 @@ def split(
     return Recipe(shapes, unit, norm, edge), np.array([mode.amplitude for mode in modes], float)
 
 
-class Layer(NamedTuple):
+class Layer(Struct, frozen=True):
     """What is added to the flat, before any limit, and the modes that it was solved for, if any.
 
     Limits act on the sum alone, so removing a layer gives back exactly the shape without it.

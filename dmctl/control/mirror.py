@@ -5,9 +5,10 @@ import hashlib
 import math
 import threading
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal
 
 import numpy as np
+from msgspec import Struct, structs
 
 from dmctl.arrays import Floats
 from dmctl.calibration.calibration import Calibration
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
 State = Literal["active", "rest", "fault"]
 
 
-class Move(NamedTuple):
+class Move(Struct, frozen=True):
     """Layers, and the allowed command that shows them. Nothing has moved yet."""
 
     layers: Layers
@@ -215,7 +216,7 @@ class BenchMirror:
         if not move.limited:
             return move
         made = offset + move.command - self.wanted(layers)
-        return move._replace(fit_error=basis.fit_error(amplitudes, made))
+        return structs.replace(move, fit_error=basis.fit_error(amplitudes, made))
 
     def make(self, move: Move) -> Sent:
         sent = self._show(move.command, compensate=True, probe=False)
@@ -270,7 +271,9 @@ class BenchMirror:
         layers = {
             name: layer
             if layer.recipe is None or layer.amplitudes is None
-            else layer._replace(offset=solver.basis(layer.recipe).commands @ layer.amplitudes)
+            else structs.replace(
+                layer, offset=solver.basis(layer.recipe).commands @ layer.amplitudes
+            )
             for name, layer in self.layers.items()
         }
         self.require_working()

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from msgspec import structs
 from scipy import sparse
 
 from dmctl.arrays import Floats, Ints
@@ -13,7 +14,7 @@ from dmctl.control.layers import Recipe
 from dmctl.control.options import MAX_MODES
 from dmctl.control.pupil import Pupil
 from dmctl.errors import InputError
-from dmctl.optics.modes import peak_per_rms
+from dmctl.optics.modes import Mode, peak_per_rms
 from dmctl.optics.zernike import angular, radial
 
 _RINGS_PER_W = 128
@@ -55,7 +56,7 @@ class Basis:
 
 
 def _relative(missed: float, asked: float) -> float:
-    return math.sqrt(max(missed, 0) / asked) if asked > 1e-24 else 0.0
+    return math.sqrt(missed / asked) if missed > 0 and asked > 1e-24 else 0.0
 
 
 class Solver:
@@ -107,10 +108,14 @@ class Solver:
     def _solve(self, recipe: Recipe) -> Basis:
         if len(recipe.shapes) > MAX_MODES:
             raise InputError(f"That is over the limit of {MAX_MODES} modes. Send fewer.")
+        for n, m, _ in recipe.shapes:
+            Mode(n, m)  # the daemon leaves this check to us, who need make it only once
         if recipe.edge == "free":
             largest = max(ratio for _, _, ratio in recipe.shapes)
             solver = self._inside(largest) if largest < self.pupil.reach else self
-            return dataclasses.replace(solver._solve(recipe._replace(edge="zero")), recipe=recipe)
+            return dataclasses.replace(
+                solver._solve(structs.replace(recipe, edge="zero")), recipe=recipe
+            )
         if recipe.edge != "zero":
             raise InputError(f"Unknown edge {recipe.edge!r}. Use zero or free.")
 

@@ -56,7 +56,7 @@ class VerbGroup:
 
 
 def verb(*, writes: bool | str = False, pace: Pace = "slow") -> Callable[[F], F]:
-    """Declare a method as a verb. It returns a frozen dataclass."""
+    """Declare a method as a verb. It returns a dataclass."""
 
     def declare(body: F) -> F:
         declared = Verb(body.__name__, body, writes, pace)

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 Modes = Annotated[Sequence[Mode], MaxLen(MAX_MODES)]
 
 
-@dataclass(frozen=True)
+@dataclass  # not frozen, which would add a twentieth to a command's time
 class Sent:
     command: list[float]
     """What was really applied: one number per actuator, from −1 to 1."""
@@ -29,7 +29,7 @@ class Sent:
     output_unit: str
 
 
-@dataclass(frozen=True)
+@dataclass
 class Shaped(Sent):
     fit_error: float
     """The beam-weighted RMS of made minus asked, over that of asked, without piston."""
