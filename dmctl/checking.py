@@ -140,7 +140,7 @@ def _strict(hint: Any, noun: str) -> Any:
         )
         nested = typing.get_origin(item) in (tuple, list, abc.Sequence)
         items = types.GenericAlias(list, _strict(inner[0], noun))
-        listed = {Mode: _modes, tuple[int, int]: _orders}.get(item, _rows if nested else _list)
+        listed = _orders if item == tuple[int, int] else _rows if nested else _list
         return Annotated[items, Field(fail_fast=True), BeforeValidator(listed)]
     if origin is tuple:
         return types.GenericAlias(tuple, tuple(_strict(each, noun) for each in inner))
@@ -173,10 +173,6 @@ def _list(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return np.atleast_1d(value).tolist()
     return list(value) if isinstance(value, tuple | range | abc.Iterator) else [value]
-
-
-def _modes(value: Any) -> Any:
-    return mode_forms.parse_usual(_list(value))
 
 
 def _rows(value: Any) -> Any:

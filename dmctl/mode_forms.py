@@ -4,11 +4,11 @@ import typing
 from collections.abc import Mapping
 from typing import Any
 
-from pydantic import BaseModel, ConfigDict, Field, GetCoreSchemaHandler, ValidationError
-from pydantic_core import CoreSchema, SchemaValidator, core_schema
+from pydantic import BaseModel, ConfigDict, Field, GetCoreSchemaHandler
+from pydantic_core import CoreSchema, core_schema
 
 from dmctl.errors import unknown
-from dmctl.optics.modes import MAX_AMPLITUDE, MAX_ORDER, MAX_RATIO, MIN_RATIO, ORDERS, Mode, Scheme
+from dmctl.optics.modes import MAX_ORDER, MAX_RATIO, MIN_RATIO, Mode, Scheme
 
 _SCHEMES: tuple[Scheme, ...] = typing.get_args(Scheme)
 
@@ -68,38 +68,3 @@ def schema(_: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
         [core_schema.is_instance_schema(Mode), parsed], mode="left_to_right"
     )
     return core_schema.json_or_python_schema(parsed, either)
-
-
-def _number_field(name: str, lowest: float, highest: float) -> core_schema.DataclassField:
-    number = core_schema.float_schema(ge=lowest, le=highest, allow_inf_nan=False, strict=True)
-    schema = core_schema.with_default_schema(number, default=1.0) if name == "ratio" else number
-    return core_schema.dataclass_field(name, schema)
-
-
-_USUAL_FIELDS = [
-    *(core_schema.dataclass_field(name, core_schema.int_schema(strict=True)) for name in "nm"),
-    _number_field("amplitude", -MAX_AMPLITUDE, MAX_AMPLITUDE),
-    _number_field("ratio", MIN_RATIO, MAX_RATIO),
-]
-_usual_modes = SchemaValidator(
-    core_schema.list_schema(
-        core_schema.dataclass_schema(
-            Mode,
-            core_schema.dataclass_args_schema("Mode", _USUAL_FIELDS, extra_behavior="forbid"),
-            [each["name"] for each in _USUAL_FIELDS],
-        ),
-        fail_fast=True,
-    )
-).validate_python
-
-
-def parse_usual(values: Any) -> Any:
-    """Make good modes of the usual form in compiled code, and leave any other list as it is."""
-    if values and type(values[0]) is dict:
-        try:
-            modes = _usual_modes(values)
-        except ValidationError:
-            return values
-        if ORDERS.issuperset([(mode.n, mode.m) for mode in modes]):
-            return modes
-    return values

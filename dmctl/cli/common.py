@@ -99,10 +99,9 @@ def parse_mode(text: str) -> Mode:
 def print_json(result: object) -> None:
     import json
 
-    from pydantic_core import to_jsonable_python
+    from dmctl.encoding import to_json
 
-    plain = to_jsonable_python(result, inf_nan_mode="null", fallback=lambda array: array.tolist())
-    print(json.dumps(plain, indent=2))
+    print(json.dumps(json.loads(to_json(result)), indent=2))
 
 
 def follow(bench: "Verbs", started: "Started", title: str) -> dict[str, Any]:

@@ -12,6 +12,7 @@ from pydantic_core import to_jsonable_python
 
 from dmctl.arrays import Floats
 from dmctl.control.layers import Layers
+from dmctl.encoding import plain
 from dmctl.errors import CancelledError, DeviceError, DmctlError, as_dmctl_error
 
 if TYPE_CHECKING:
@@ -97,7 +98,7 @@ class Job:
         """The body of the job's thread. The work returns a dataclass, which is the result."""
         _this_threads.set(self)
         try:
-            result = to_jsonable_python(work(self), fallback=lambda array: array.tolist())
+            result = to_jsonable_python(work(self), fallback=plain)
         except CancelledError:
             self._end("cancelled")
         except Exception as error:

@@ -30,7 +30,7 @@ class Mode:
     ratio: float = 1.0
 
     def __init__(self, n: int, m: int, amplitude: float = 1.0, ratio: float = 1.0) -> None:
-        # Written by hand because a daemon makes tens of modes for every command.
+        # Written by hand because a loop makes tens of modes for every command.
         if not (type(n) is int and type(m) is int and (n, m) in ORDERS):
             n, m = _checked_orders(n, m)
         if not (type(amplitude) is float and -MAX_AMPLITUDE <= amplitude <= MAX_AMPLITUDE):

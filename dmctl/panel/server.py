@@ -11,8 +11,7 @@ from http.server import BaseHTTPRequestHandler
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic_core import to_json
-
+from dmctl.encoding import to_json
 from dmctl.errors import DmctlError, InputError
 from dmctl.panel.relay import Relay
 from dmctl.service.client import Client
@@ -98,7 +97,7 @@ class _Request(BaseHTTPRequestHandler):
             reply = {"result": self.server.relay.answer(self.path[1:], _parameters(body))}
         except DmctlError as error:
             reply = {"error": {"kind": error.kind, "message": str(error)}}
-        self._send(HTTPStatus.OK, "application/json", to_json(reply, inf_nan_mode="null"))
+        self._send(HTTPStatus.OK, "application/json", to_json(reply))
 
     def handle(self) -> None:
         with contextlib.suppress(ConnectionError):  # the tab was closed

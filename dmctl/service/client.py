@@ -12,12 +12,13 @@ from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import msgspec
 import zmq
-from pydantic_core import from_json, to_json
 
 from dmctl.control.events import Topic
 from dmctl.control.options import DEFAULT_ADDRESS, MAX_MESSAGE_BYTES
 from dmctl.control.verbs.base import Verb, verbs_of
+from dmctl.encoding import plain, to_json
 from dmctl.errors import InputError, LeaseError, UnreachableError, error_of, unknown
 from dmctl.service.verbs import ServedVerbs
 
@@ -26,6 +27,15 @@ _PING = b'{"jsonrpc":"2.0","id":0,"method":"ping"}'
 _GLANCE_MS = 100  # on Windows, Ctrl-C is noticed only between two waits
 GREETING = b"subscribed "
 """The daemon answers a subscription to a topic that begins so with an event of that topic."""
+
+
+class _Reply(msgspec.Struct):
+    result: Any = None
+    error: dict[str, Any] | None = None
+
+
+_Decode = Callable[[bytes], _Reply]
+_decode_plain = msgspec.json.Decoder(_Reply).decode
 
 
 class Client(ServedVerbs):
@@ -57,28 +67,7 @@ class Client(ServedVerbs):
 
     def call(self, method: str, params: Mapping[str, Any] | None = None) -> Any:
         """Any method, with its parameters and its result as plain JSON values."""
-        last = method == "shutdown"
-        try:
-            line = self._farewell_line() if last else self._idle.pop()
-        except IndexError:
-            line = _Line(self._connect, self._glances)
-        try:
-            frame = self._encode(line, method, params or {})
-            reply = from_json(self._exchange(line, method, frame))
-        finally:
-            if last:
-                line.hang_up()
-            else:
-                self._idle.append(line)
-        if "error" in reply:
-            data = reply["error"]["data"]
-            error = error_of(data.pop("kind"), reply["error"]["message"], **data)
-            if isinstance(error, LeaseError):
-                self._lease = None
-            raise error
-        if method in ("acquire", "release"):
-            self._lease = reply["result"].get("lease")
-        return reply["result"]
+        return self._request(method, params or {}, _decode_plain)
 
     def events(self, *topics: str, timeout_s: float | None = None) -> Iterator[dict[str, Any]]:
         """The daemon's events from now on, or those of some topics, until none comes in time."""
@@ -107,7 +96,31 @@ class Client(ServedVerbs):
             self._idle.pop().hang_up()
 
     def _perform(self, verb: Verb, arguments: dict[str, Any]) -> Any:
-        return _result_parser(verb)(self.call(verb.name, arguments))
+        return self._request(verb.name, arguments, _decoder(verb.body))
+
+    def _request(self, method: str, params: Mapping[str, Any], decode: _Decode) -> Any:
+        last = method == "shutdown"
+        try:
+            line = self._farewell_line() if last else self._idle.pop()
+        except IndexError:
+            line = _Line(self._connect, self._glances)
+        try:
+            answer = self._exchange(line, method, self._encode(line, method, params))
+        finally:
+            if last:
+                line.hang_up()
+            else:
+                self._idle.append(line)
+        reply = decode(answer)
+        if reply.error is not None:
+            data = reply.error["data"]
+            error = error_of(data.pop("kind"), reply.error["message"], **data)
+            if isinstance(error, LeaseError):
+                self._lease = None
+            raise error
+        if method in ("acquire", "release"):
+            self._lease = _decode_plain(answer).result.get("lease")
+        return reply.result
 
     def _farewell_line(self) -> "_Line":
         """A socket that does not queue also throws away an unread reply when its peer leaves."""
@@ -129,8 +142,10 @@ class Client(ServedVerbs):
         common.update(params)
         request = {"jsonrpc": "2.0", "id": line.count, "method": method, "params": common}
         try:
-            frame = to_json(request, fallback=lambda array: array.tolist())
-        except (AttributeError, ValueError) as error:
+            frame = to_json(request)
+            if b"null" in frame:  # perhaps for a NaN, which must be refused, not taken as left out
+                frame = json.dumps(msgspec.to_builtins(request, enc_hook=plain)).encode()
+        except (TypeError, ValueError, RecursionError) as error:
             raise InputError(f"Cannot send this: {error}. Use numbers, text and lists.") from error
         if len(frame) > MAX_MESSAGE_BYTES:
             raise InputError("The request is over the limit of 1 MiB. Send less at a time.")
@@ -147,7 +162,7 @@ class Client(ServedVerbs):
             if not (line.send(_PING) and (alive := line.receive())):
                 break
             # A new daemon knows no earlier tokens, so there a retry could act a second time.
-            restarted = from_json(alive)["result"]["uptime_s"] < time.perf_counter() - sent_at
+            restarted = _decode_plain(alive).result["uptime_s"] < time.perf_counter() - sent_at
             if restarted and _writes(method):
                 raise UnreachableError(
                     f"The daemon at {self.address} was restarted before it answered; the request "
@@ -242,7 +257,8 @@ def _received(socket: zmq.Socket[bytes], timeout_s: float | None) -> Iterator[di
 
 
 @functools.cache
-def _result_parser(verb: Verb) -> Callable[[Any], Any]:
-    from pydantic import TypeAdapter
-
-    return TypeAdapter(typing.get_type_hints(verb.body)["return"]).validator.validate_python
+def _decoder(body: Callable[..., Any]) -> _Decode:
+    """Reads a reply straight into the dataclass that a verb returns."""
+    result = ("result", typing.get_type_hints(body)["return"], None)
+    reply: Any = msgspec.defstruct("Reply", [result], bases=(_Reply,))
+    return msgspec.json.Decoder(reply).decode

@@ -13,7 +13,7 @@ from dmctl.control.controller import Controller
 from dmctl.control.mirror import BenchMirror
 from dmctl.control.verbs.base import Verb
 from dmctl.errors import BusyError, CancelledError, DmctlError, as_dmctl_error
-from dmctl.service import protocol
+from dmctl.service import moves, protocol
 from dmctl.service.journal import Journal
 from dmctl.service.lease import Leases
 from dmctl.service.retries import Pending, Retries
@@ -60,15 +60,17 @@ class Dispatcher:
         try:
             if len(envelope) > 2 or (len(envelope) == 2 and envelope[1]):
                 protocol.check_envelope(envelope)
-            message = protocol.decode(frame)
-            request_id = protocol.identify(message)
-            request = protocol.interpret(message)
+            if (request := moves.read(frame)) is None:
+                message = protocol.decode(frame)
+                request_id = protocol.identify(message)
+                request = protocol.interpret(request_id, message)
+            request_id = request.id
             earlier = self._retries.earlier(request.retry) if request.retry else None
         except Exception as error:
             self._send(envelope, protocol.reply(request_id, _failed(error)))
             return
         if earlier is None:
-            self._begin(request, frame, Pending([(envelope, request_id)], request.retry or ""))
+            self._begin(request, frame, envelope)
         elif earlier.outcome is None:
             earlier.recipients.append((envelope, request_id))
             if len(earlier.recipients) > _MAX_RECIPIENTS:
@@ -102,54 +104,58 @@ class Dispatcher:
         self._controller.close()
         self._workers.wind_up(stopping)
 
-    def _begin(self, request: protocol.Request, frame: bytes, pending: Pending) -> None:
+    def _begin(self, request: protocol.Request, frame: bytes, envelope: list[bytes]) -> None:
         verb = request.verb
-        client = request.client or f"connection {pending.recipients[0][0][0][:16].hex()}"
+        client = request.client or f"connection {envelope[0][:16].hex()}"
         flag = verb.writes
         writes = flag if isinstance(flag, bool) else request.params.get(flag) is True
-
-        def finish(outcome: bytes) -> None:
-            for envelope, request_id in pending.recipients:
-                self._send(envelope, protocol.reply(request_id, outcome))
-            if pending.token:
-                self._retries.end(pending, outcome)
-            if writes or verb.pace == "urgent":
-                self._journal.log(client, frame, outcome)
-
-        if pending.token:
-            self._retries.begin(pending)
+        logged = writes or verb.pace == "urgent"
         try:
             self._leases.admit(request.lease, client, writes, verb.name == "acquire")
-            arguments = verb.signature.check(request.params, protocol.COMMON)
+            if not request.checked:
+                request.params = verb.signature.check(request.params, protocol.COMMON)
             if (lane := self._lane(verb, writes)) is not None:
-                self._hand_over(request, arguments, lane, len(frame), finish)
+                self._hand_over(request, frame, envelope, lane, client if logged else None)
                 return
         except Exception as error:
-            finish(_failed(error))
+            outcome = _failed(error)
         else:
-            finish(self._run(verb, arguments))
+            outcome = self._run(verb, request.params)
+        self._send(envelope, protocol.reply(request.id, outcome))
+        if request.retry:
+            self._retries.remember(request.retry, outcome)
+        if logged:
+            self._journal.log(client, frame, outcome)
 
     def _hand_over(
         self,
         request: protocol.Request,
-        arguments: dict[str, Any],
+        frame: bytes,
+        envelope: list[bytes],
         lane: Lane,
-        size: int,
-        finish: Finish,
+        logged_as: str | None,
     ) -> None:
-        verb, lease = request.verb, request.lease
+        verb, arguments, lease = request.verb, request.params, request.lease
+        pending = Pending([(envelope, request.id)], request.retry or "")
 
-        def finished(outcome: bytes) -> None:
+        def finish(outcome: bytes) -> None:
             if lease is not None:
                 self._leases.answered(lease)
-            finish(outcome)
+            for address, request_id in pending.recipients:
+                self._send(address, protocol.reply(request_id, outcome))
+            if pending.token:
+                self._retries.end(pending, outcome)
+            if logged_as is not None:
+                self._journal.log(logged_as, frame, outcome)
             self.shut_down |= verb.name == "shutdown"
 
-        self._workers.require_room(lane, size)
-        then: Finish = finished
+        self._workers.require_room(lane, len(frame))
+        then: Finish = finish
         if verb.name in ("rest", "shutdown"):
-            then = self._halt(self._rig.some_mirrors(arguments.get("mirror")), finished)
-        self._workers.submit(lane, functools.partial(self._run, verb, arguments), then, size)
+            then = self._halt(self._rig.some_mirrors(arguments.get("mirror")), finish)
+        self._workers.submit(lane, functools.partial(self._run, verb, arguments), then, len(frame))
+        if pending.token:
+            self._retries.begin(pending)
         if lease is not None:
             self._leases.kept_waiting(lease)
 

@@ -11,9 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import zmq
-from pydantic_core import to_json
 
 from dmctl.control.events import Topic
+from dmctl.encoding import to_json
 from dmctl.service.client import GREETING
 
 _PERIOD_S = 0.02
@@ -68,8 +68,7 @@ class Journal:
         for _ in range(len(self._events)):
             when, topic, details = self._events.popleft()
             event = {"event": topic, "time": when, **details}
-            body = to_json(event, inf_nan_mode="null", fallback=lambda array: array.tolist())
-            self._socket.send_multipart([topic.encode(), body])
+            self._socket.send_multipart([topic.encode(), to_json(event)])
 
     def _write_changes(self) -> None:
         lines = []

@@ -5,13 +5,15 @@ import functools
 import inspect
 import math
 import typing
-from typing import Any, NamedTuple
+from typing import Any
 
+import msgspec
 from pydantic import TypeAdapter
-from pydantic_core import from_json, to_json
+from pydantic_core import from_json
 
 from dmctl.control.options import MAX_MESSAGE_BYTES
 from dmctl.control.verbs.base import Verb, verbs_of
+from dmctl.encoding import to_json
 from dmctl.errors import DmctlError, InputError, unknown
 from dmctl.service.verbs import ServedVerbs
 
@@ -41,12 +43,16 @@ class MethodError(InputError):
     code = -32601
 
 
-class Request(NamedTuple):
+class Request(msgspec.Struct):
+    id: bytes
+    """As JSON."""
     verb: Verb
     params: dict[str, Any]
     lease: str | None
     retry: str | None
     client: str | None
+    checked: bool = False
+    """Whether `params` are already the verb's arguments."""
 
 
 def check_envelope(envelope: list[bytes]) -> None:
@@ -84,7 +90,7 @@ def identify(message: dict[str, Any]) -> bytes:
     raise RequestError(f"The id must be a number, or text of up to {MAX_TOKEN} characters.")
 
 
-def interpret(message: dict[str, Any]) -> Request:
+def interpret(request_id: bytes, message: dict[str, Any]) -> Request:
     if not message.keys() <= _MEMBERS:
         raise RequestError(unknown("member", min(message.keys() - _MEMBERS), _MEMBERS))
     method, params = message.get("method"), message.get("params")
@@ -97,7 +103,7 @@ def interpret(message: dict[str, Any]) -> Request:
     if type(params) is not dict:
         raise InputError('Parameters must be named. Send an object such as {"mirror": "dm1"}.')
     lease, retry, client = _pop(params, "lease"), _pop(params, "retry"), _pop(params, "client")
-    return Request(VERBS[method], params, lease, retry, client)
+    return Request(request_id, VERBS[method], params, lease, retry, client)
 
 
 def _pop(params: dict[str, Any], name: str) -> str | None:
@@ -109,7 +115,7 @@ def _pop(params: dict[str, Any], name: str) -> str | None:
 
 def success(result: object) -> bytes:
     """An outcome: the part of a reply that does not depend on the request's id."""
-    return b'"result":' + to_json(result, inf_nan_mode="null")
+    return b'"result":' + to_json(result)
 
 
 def failure(error: DmctlError) -> bytes:
@@ -119,7 +125,7 @@ def failure(error: DmctlError) -> bytes:
         "message": str(error)[:4000].encode(errors="replace").decode(),
         "data": {**error.data, "kind": error.kind},
     }
-    return b'"error":' + to_json(body, inf_nan_mode="null", fallback=str)
+    return b'"error":' + msgspec.json.encode(body, enc_hook=str)
 
 
 def reply(request_id: bytes, outcome: bytes) -> bytes:

@@ -59,6 +59,12 @@ class Retries:
             # What is still under way must stay known. The workers take far fewer than fit here.
             self._forget(next(key for key, old in self._known.items() if old.outcome is not None))
 
+    def remember(self, token: str, outcome: bytes) -> None:
+        """For a request that was answered at once."""
+        pending = Pending([], token)
+        self.begin(pending)
+        self.end(pending, outcome)
+
     def _forget(self, sender: str) -> None:
         if (old := self._known.pop(sender, None)) is not None:
             self._bytes -= len(old.outcome or b"")

@@ -84,7 +84,7 @@ class Alternative:
 class Landscape:
     ratios: list[list[float]]
     """The ratios scanned, for each corrector. They are not evenly spaced."""
-    recovery: list[float] | list[list[float]]
+    recovery: list[float | list[float]]
     """A curve for one corrector. For two, [i][j] is at the first's ratio i and the second's j."""
 
 
