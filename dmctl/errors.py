@@ -88,7 +88,7 @@ def unknown(what: str, name: object, known: Iterable[str]) -> str:
     return f"Unknown {what} {shown!r}.{hint} Known: {', '.join(choices[:40]) or 'none'}."
 
 
-def as_dmctl_error(error: Exception) -> DmctlError:
+def as_dmctl_error(error: BaseException) -> DmctlError:
     """Any failure as a member of the family. The optics refuse bad input with ValueError."""
     if isinstance(error, DmctlError):
         return error

@@ -21,9 +21,6 @@ class Device:
     identity: str = ""
     """Make and serial number, as far as the device tells them."""
 
-    instant: bool = False
-    """True only if calls never wait on hardware, so that the daemon need not change threads."""
-
     known_warnings: Sequence[str] = ()
     """Troubles that it has already shown. `status` lists them, since it may not wait to ask."""
 

@@ -47,8 +47,6 @@ class Dye:
 class SimPhotodiode(Photodiode):
     """Made by `SimBench.add_photodiode` and `add_two_photon`."""
 
-    instant = True
-
     def __init__(
         self,
         light: LightPath,
@@ -116,7 +114,6 @@ class SimShutter(Shutter):
     """Made by `SimBench.add_shutter`. It keeps count of what the sample has suffered."""
 
     identity = "Simulated shutter"
-    instant = True
 
     def __init__(self, light: LightPath, is_open: bool) -> None:
         self.is_open = is_open

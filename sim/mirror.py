@@ -21,8 +21,6 @@ _LAGS_TO_SETTLE = 7  # leaves a thousandth of the move
 class SimMirror(Mirror):
     """Made by `SimBench.add_mirror` and `add_twin`. It starts at rest."""
 
-    instant = True
-
     def __init__(
         self,
         light: LightPath,

@@ -75,15 +75,6 @@ class Rig:
     def warnings(self) -> list[str]:
         return [*self._last_run.warnings, *filter(None, [self.shutter.problem])]
 
-    @property
-    def instant(self) -> bool:
-        """Whether every move is over before another thread could have taken it on."""
-        for mirror in self.mirrors.values():
-            driver = mirror.driver
-            if not (driver.instant and driver.settle_ms <= 5 and driver.limits.max_move >= 2):
-                return False
-        return True
-
     def mirror(self, name: str | None) -> BenchMirror:
         return _named("mirror", name, self.mirrors, self.mirrors)
 

@@ -6,7 +6,6 @@ import json
 import math
 import os
 import sys
-import time
 import typing
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -17,13 +16,12 @@ import zmq
 
 from dmctl.control.events import Topic
 from dmctl.control.options import DEFAULT_ADDRESS, MAX_MESSAGE_BYTES
-from dmctl.control.verbs.base import Verb, verbs_of
+from dmctl.control.verbs.base import Verb
 from dmctl.encoding import plain, to_json
 from dmctl.errors import InputError, LeaseError, UnreachableError, error_of, unknown
+from dmctl.service.line import Line
 from dmctl.service.verbs import ServedVerbs
 
-_MAX_ROUNDS = 200
-_PING = b'{"jsonrpc":"2.0","id":0,"method":"ping"}'
 _GLANCE_MS = 100  # on Windows, Ctrl-C is noticed only between two waits
 GREETING = b"subscribed "
 """The daemon answers a subscription to a topic that begins so with an event of that topic."""
@@ -63,7 +61,7 @@ class Client(ServedVerbs):
         self._keys = None if keys is None else Path(keys)
         self._name = name or f"{Path(sys.argv[0]).name[:80] or 'python'} {os.getpid()}"
         self._lease: str | None = None
-        self._idle = [_Line(self._connect, self._glances)]  # a thread takes one for each call
+        self._idle = [self._new_line()]  # a thread takes one for each call
 
     def call(self, method: str, params: Mapping[str, Any] | None = None) -> Any:
         """Any method, with its parameters and its result as plain JSON values."""
@@ -101,11 +99,12 @@ class Client(ServedVerbs):
     def _request(self, method: str, params: Mapping[str, Any], decode: _Decode) -> Any:
         last = method == "shutdown"
         try:
-            line = self._farewell_line() if last else self._idle.pop()
+            # A socket that does not queue also throws away an unread reply when its peer leaves.
+            line = self._new_line(queues=True) if last else self._idle.pop()
         except IndexError:
-            line = _Line(self._connect, self._glances)
+            line = self._new_line()
         try:
-            answer = self._exchange(line, method, self._encode(line, method, params))
+            answer = line.exchange(method, self._encode(line, method, params))
         finally:
             if last:
                 line.hang_up()
@@ -122,9 +121,9 @@ class Client(ServedVerbs):
             self._lease = _decode_plain(answer).result.get("lease")
         return reply.result
 
-    def _farewell_line(self) -> "_Line":
-        """A socket that does not queue also throws away an unread reply when its peer leaves."""
-        return _Line(functools.partial(self._connect, queues=True), self._glances)
+    def _new_line(self, queues: bool = False) -> Line:
+        connect = functools.partial(self._connect, queues=queues)
+        return Line(self.address, connect, self._glance_ms, self._glances)
 
     def _subscribe(self, address: str, *topics: str | bytes) -> zmq.Socket[bytes]:
         if address.startswith("tcp"):  # the daemon may have bound every interface
@@ -134,7 +133,7 @@ class Client(ServedVerbs):
             socket.subscribe(topic)
         return socket
 
-    def _encode(self, line: "_Line", method: str, params: Mapping[str, Any]) -> bytes:
+    def _encode(self, line: Line, method: str, params: Mapping[str, Any]) -> bytes:
         line.count += 1
         common: dict[str, Any] = {"retry": f"{line.sender}#{line.count}", "client": self._name}
         if self._lease is not None:
@@ -150,29 +149,6 @@ class Client(ServedVerbs):
         if len(frame) > MAX_MESSAGE_BYTES:
             raise InputError("The request is over the limit of 1 MiB. Send less at a time.")
         return frame
-
-    def _exchange(self, line: "_Line", method: str, frame: bytes) -> bytes:
-        sent_at = None
-        for _ in range(_MAX_ROUNDS):
-            if not line.send(frame):
-                break
-            sent_at = sent_at or time.perf_counter()
-            if (reply := line.receive()) is not None:
-                return reply
-            if not (line.send(_PING) and (alive := line.receive())):
-                break
-            # A new daemon knows no earlier tokens, so there a retry could act a second time.
-            restarted = _decode_plain(alive).result["uptime_s"] < time.perf_counter() - sent_at
-            if restarted and _writes(method):
-                raise UnreachableError(
-                    f"The daemon at {self.address} was restarted before it answered; the request "
-                    "may have been carried out. Look at status, and send it again if need be."
-                )
-        fate = "was not sent" if sent_at is None else "may have been carried out"
-        raise UnreachableError(
-            f"No answer from a daemon at {self.address}; the request {fate}. "
-            "Check that `dmctl serve` is running there, and the keys if it uses any."
-        )
 
     def _connect(
         self, kind: int = zmq.DEALER, address: str | None = None, queues: bool = False
@@ -196,53 +172,6 @@ class Client(ServedVerbs):
             socket.close()
             raise
         return socket
-
-
-class _Line:
-    """A socket with one request on it at a time. A late reply is lost with the old socket."""
-
-    def __init__(self, connect: Callable[[], zmq.Socket[bytes]], glances: int) -> None:
-        self._glances = range(glances)
-        self.sender = os.urandom(6).hex()
-        self.count = 0
-        self._connect = connect
-        self._socket = connect()
-        self._awaiting = False
-
-    def send(self, frame: bytes) -> bool:
-        if self._awaiting:  # after a time-out, or Ctrl-C
-            self.hang_up()
-            self._socket = self._connect()
-        self._awaiting = True
-        for _ in self._glances:
-            try:
-                self._socket.send(frame)
-            except zmq.Again:
-                continue
-            return True
-        return False
-
-    def receive(self) -> bytes | None:
-        try:
-            for _ in self._glances:
-                try:
-                    reply = self._socket.recv()
-                except zmq.Again:
-                    continue
-                self._awaiting = False
-                return reply
-            return None
-        finally:
-            if self._awaiting:
-                self.hang_up()  # at once, so that nothing still queued is sent later
-
-    def hang_up(self) -> None:
-        self._socket.close()
-
-
-def _writes(method: str) -> bool:
-    verb = verbs_of(ServedVerbs).get(method)
-    return verb is None or bool(verb.writes)
 
 
 def _received(socket: zmq.Socket[bytes], timeout_s: float | None) -> Iterator[dict[str, Any]]:

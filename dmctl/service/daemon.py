@@ -12,12 +12,15 @@ import zmq
 from dmctl.clock import Clock
 from dmctl.control.bench import Bench, load_bench
 from dmctl.control.options import MAX_MESSAGE_BYTES
+from dmctl.service.direct import DirectServer
 from dmctl.service.dispatch import Dispatcher, ServedController
 from dmctl.service.journal import Journal
 from dmctl.service.security import MAX_UNCHECKED_ADDRESS, Doorman, spoke_zmq
 from dmctl.service.workers import Workers
 
-_TICK_MS = 50  # on Windows, Ctrl-C is noticed only between two waits
+_TICK_MS = 50
+_WATCH_S = 0.02
+"""How often `serve` looks whether the loop is held up, and so notices Ctrl-C on Windows."""
 _SNDMORE = int(zmq.SNDMORE)
 
 
@@ -38,6 +41,7 @@ class Daemon:
         bench = bench_file if isinstance(bench_file, Bench) else load_bench(bench_file)
         self._stopping = threading.Event()
         self._thread: threading.Thread | None = None
+        self._crash: BaseException | None = None
         with contextlib.ExitStack() as opened:
             context = zmq.Context()
             opened.callback(context.term)
@@ -66,38 +70,29 @@ class Daemon:
                 self._controller, self._workers, journal, events, self._send
             )
             opened.callback(self._dispatcher.wind_up)
+            if bench.service.keys is None:  # with keys, nothing travels unencrypted
+                direct = DirectServer(self._dispatcher.answer)
+                opened.callback(direct.close)
+                self._controller._direct_ticket = direct.ticket
             self._opened = opened.pop_all()
 
     def serve(self, until: Callable[[], bool] = lambda: False) -> None:
         """Answer requests until one is `shutdown`, or `until` returns true."""
-        socket, workers, dispatcher = self._socket, self._workers, self._dispatcher
-        poller = zmq.Poller()
-        poller.register(socket, zmq.POLLIN)
-        poller.register(workers.bell, zmq.POLLIN)
         with self._opened:
-            while not (dispatcher.shut_down or until()):
-                dispatcher.watch()
-                if any(workers.open.values()):  # otherwise a plain receive is quicker
-                    ready = dict(poller.poll(_TICK_MS))
-                    workers.collect()
-                    if socket not in ready:
-                        continue
-                try:
-                    sender = socket.recv()
-                except zmq.Again:
-                    continue
-                if len(sender) <= MAX_UNCHECKED_ADDRESS:
-                    *envelope, frame = sender, *socket.recv_multipart()
-                elif spoke_zmq((parts := socket.recv_multipart(copy=False))[-1]):
-                    *envelope, frame = sender, *(part.bytes for part in parts)
-                else:
-                    continue
-                dispatcher.receive(envelope, frame)
+            loop = self._start_loop()
+            try:
+                while not (self._stopping.wait(_WATCH_S) or until()):
+                    if self._dispatcher.relieve():
+                        loop = self._start_loop()
+            finally:
+                self._stopping.set()
+                while loop.is_alive() and not self._dispatcher.relieve():
+                    loop.join(_WATCH_S)
+        if self._crash is not None:
+            raise self._crash
 
     def __enter__(self) -> Self:
-        self._thread = threading.Thread(
-            target=self.serve, args=(self._stopping.is_set,), name="dmctl-daemon", daemon=True
-        )
+        self._thread = threading.Thread(target=self.serve, name="dmctl-daemon", daemon=True)
         self._thread.start()
         return self
 
@@ -105,6 +100,42 @@ class Daemon:
         self._stopping.set()
         if self._thread is not None:
             self._thread.join()
+
+    def _start_loop(self) -> threading.Thread:
+        def run() -> None:
+            try:
+                self._loop()
+            except BaseException as error:
+                self._crash = error
+                self._stopping.set()
+
+        loop = threading.Thread(target=run, name="dmctl-loop", daemon=True)
+        loop.start()
+        return loop
+
+    def _loop(self) -> None:
+        """Owns the socket, until the daemon stops or a slow move has this thread relieved."""
+        socket, workers, dispatcher = self._socket, self._workers, self._dispatcher
+        poller = zmq.Poller()
+        poller.register(socket, zmq.POLLIN)
+        poller.register(workers.bell, zmq.POLLIN)
+        while not (dispatcher.shut_down or self._stopping.is_set()):
+            dispatcher.watch()
+            if any(workers.open.values()):  # otherwise a plain receive is quicker
+                ready = dict(poller.poll(_TICK_MS))
+                dispatcher.collect()
+                if socket not in ready:
+                    continue
+            try:
+                parts = [socket.recv()]
+            except zmq.Again:
+                continue
+            while (last := socket.recv(copy=False)).more:  # recv_multipart is slow to ask that
+                parts.append(last.bytes)
+            trusted = len(parts[0]) <= MAX_UNCHECKED_ADDRESS or spoke_zmq(last)
+            if trusted and not dispatcher.receive(parts, last.bytes):
+                return
+        self._stopping.set()
 
     def _send(self, envelope: list[bytes], frame: bytes) -> None:
         for part in envelope:  # send_multipart spends longer on its checks than on sending

@@ -4,8 +4,13 @@ import contextlib
 import dataclasses
 import functools
 import logging
+import threading
+import time
 from collections.abc import Callable
+from concurrent.futures import Future
 from typing import Any
+
+from msgspec import Struct
 
 from dmctl.clock import Clock
 from dmctl.control.bench import Bench
@@ -22,6 +27,7 @@ from dmctl.service.workers import Finish, Lane, Workers
 
 _log = logging.getLogger(__name__)
 _MAX_RECIPIENTS = 8
+_BRISK_S = 0.003
 
 
 class ServedController(Controller, DaemonVerbs):
@@ -33,7 +39,25 @@ class ServedController(Controller, DaemonVerbs):
         self._listening_since = listening_since
 
 
+class _Call(Struct):
+    """A request, from its arrival to its reply."""
+
+    request: protocol.Request
+    frame: bytes
+    client: str
+    pending: Pending
+    writes: bool
+    began: float = 0.0
+    adopted: Future[bytes] | None = None
+
+
 class Dispatcher:
+    """A move is made by the thread that received it, since a hop takes longer than the move.
+
+    Whoever needs the dispatcher meanwhile first has the workers adopt that move. It then counts
+    as their running write, and the rules of order, of `busy` and of `rest` hold for it as well.
+    """
+
     def __init__(
         self,
         controller: ServedController,
@@ -51,11 +75,73 @@ class Dispatcher:
         self._send = send
         self._retries = Retries()
         self._watchdog_warnings: list[str] = []
+        self._turn = threading.Lock()
+        """Guards all that is here, and the leases, but is not held during a move."""
+        self._moving: _Call | None = None
+        self._brisk = True
+        """Whether the last move was so quick that the loop can afford to make the next."""
+        self._stopping = False
         self.shut_down = False
         """True once `shutdown` has had its reply."""
 
-    def receive(self, envelope: list[bytes], frame: bytes) -> None:
-        """Reply now, or see to it that a reply follows."""
+    def receive(self, envelope: list[bytes], frame: bytes) -> bool:
+        """Reply now, or see to it that a reply follows. False if this loop has been relieved."""
+        with self._turn:
+            self._adopt()
+            move = self._take(envelope, frame)
+        return move is None or self._make(move)[1]
+
+    def answer(self, frame: bytes) -> bytes:
+        """For a direct line: the reply to a usual move that need not wait; otherwise nothing."""
+        if (request := moves.read(frame)) is None:
+            return b""
+        client, token = request.client or "direct line", request.retry
+        move = _Call(request, frame, client, Pending([], token or ""), writes=True)
+        with self._turn:
+            try:
+                if self._stopping or self._is_writing() or (token and self._retries.earlier(token)):
+                    return b""
+                self._leases.admit(request.lease, client, True, False)
+            except DmctlError:
+                return b""
+            if token:
+                self._retries.begin(move.pending)
+            self._start(move)
+        return protocol.reply(request.id, self._make(move)[0])
+
+    def relieve(self) -> bool:
+        """If the loop is held up in a move, leave its thread to that. A new loop must follow."""
+        with self._turn:
+            move = self._moving
+            if move and move.pending.recipients and time.perf_counter() - move.began > _BRISK_S:
+                self._adopt()
+                return True
+            return False
+
+    def collect(self) -> None:
+        """Send the replies that the workers have ready."""
+        with self._turn:
+            self._workers.collect()
+
+    def watch(self) -> None:
+        """Rest the mirrors if the holder of the lease has gone silent."""
+        with self._turn:
+            if (holder := self._leases.silent_holder()) is not None:
+                self._adopt()
+                self._rest_after(holder)
+
+    def wind_up(self) -> None:
+        """Once the loop has ended: rest the mirrors, and answer every request that is open."""
+        with self._turn:
+            self._stopping = True
+            self._adopt()
+        stopping = CancelledError("The daemon has stopped. Start it again, and look at status.")
+        self._workers.refuse_waiting(stopping)
+        self._controller.close()
+        self._workers.wind_up(stopping)
+
+    def _take(self, envelope: list[bytes], frame: bytes) -> _Call | None:
+        """Deal with a message, unless it is a move for this thread to make."""
         request_id = b"null"
         try:
             if len(envelope) > 2 or (len(envelope) == 2 and envelope[1]):
@@ -65,27 +151,101 @@ class Dispatcher:
                 request_id = protocol.identify(message)
                 request = protocol.interpret(request_id, message)
             request_id = request.id
-            earlier = self._retries.earlier(request.retry) if request.retry else None
+            if request.retry and (earlier := self._retries.earlier(request.retry)):
+                self._repeat(earlier, envelope, request_id)
+                return None
         except Exception as error:
             self._send(envelope, protocol.reply(request_id, _failed(error)))
-            return
-        if earlier is None:
-            self._begin(request, frame, envelope)
-        elif earlier.outcome is None:
-            earlier.recipients.append((envelope, request_id))
-            if len(earlier.recipients) > _MAX_RECIPIENTS:
-                envelope, request_id = earlier.recipients.pop(0)
-                busy = BusyError(
-                    "This request is still under way. Its latest retry gets the reply."
-                )
-                self._send(envelope, protocol.reply(request_id, protocol.failure(busy)))
-        else:
-            self._send(envelope, protocol.reply(request_id, earlier.outcome))
+            return None
+        client = request.client or f"connection {envelope[0][:16].hex()}"
+        pending = Pending([(envelope, request_id)], request.retry or "")
+        if pending.token:
+            self._retries.begin(pending)
+        flag = request.verb.writes
+        writes = flag if isinstance(flag, bool) else request.params.get(flag) is True
+        return self._begin(_Call(request, frame, client, pending, writes))
 
-    def watch(self) -> None:
-        """Rest the mirrors if the holder of the lease has gone silent."""
-        if (holder := self._leases.silent_holder()) is None:
+    def _repeat(self, earlier: Pending, envelope: list[bytes], request_id: bytes) -> None:
+        if earlier.outcome is not None:
+            self._send(envelope, protocol.reply(request_id, earlier.outcome))
             return
+        earlier.recipients.append((envelope, request_id))
+        if len(earlier.recipients) > _MAX_RECIPIENTS:
+            envelope, request_id = earlier.recipients.pop(0)
+            busy = BusyError("This request is still under way. Its latest retry gets the reply.")
+            self._send(envelope, protocol.reply(request_id, protocol.failure(busy)))
+
+    def _begin(self, call: _Call) -> _Call | None:
+        request, verb = call.request, call.request.verb
+        try:
+            self._leases.admit(request.lease, call.client, call.writes, verb.name == "acquire")
+            if not request.checked:
+                request.params = verb.signature.check(request.params, protocol.COMMON)
+            if verb.pace == "move" and self._brisk and not self._is_writing():
+                return self._start(call)
+            if verb.pace != "quick":
+                self._hand_over(call)
+                return None
+        except Exception as error:
+            self._finish(call, _failed(error))
+        else:
+            self._finish(call, self._run(verb, request.params))
+        return None
+
+    def _is_writing(self) -> bool:
+        return bool(self._moving or self._workers.open["write"] or self._workers.open["rest"])
+
+    def _start(self, move: _Call) -> _Call:
+        self._moving, move.began = move, time.perf_counter()
+        if move.request.lease is not None:
+            self._leases.kept_waiting(move.request.lease)
+        return move
+
+    def _make(self, move: _Call) -> tuple[bytes, bool]:
+        """The outcome of a move that has been started, and whether it was still ours to finish."""
+        outcome = self._run(move.request.verb, move.request.params)
+        with self._turn:
+            if move.adopted is not None:
+                move.adopted.set_result(outcome)
+                return outcome, False
+            self._moving = None
+            self._finish_long(move, outcome)
+        return outcome, True
+
+    def _adopt(self) -> None:
+        if (move := self._moving) is not None:
+            finish = functools.partial(self._finish_long, move)
+            self._moving, move.adopted = None, self._workers.adopt(finish, move.began)
+
+    def _hand_over(self, call: _Call) -> None:
+        verb, arguments, size = call.request.verb, call.request.params, len(call.frame)
+        lane: Lane = "write" if call.writes else "read"
+        if verb.pace == "urgent":
+            lane = "rest" if verb.name == "rest" else "urgent"
+        self._workers.require_room(lane, size)
+        finish: Finish = functools.partial(self._finish_long, call)
+        if verb.name in ("rest", "shutdown"):
+            finish = self._halt(self._rig.some_mirrors(arguments.get("mirror")), finish)
+        self._workers.submit(lane, functools.partial(self._run, verb, arguments), finish, size)
+        if call.request.lease is not None:
+            self._leases.kept_waiting(call.request.lease)
+
+    def _finish_long(self, call: _Call, outcome: bytes) -> None:
+        """For a call during which others could be heard."""
+        if call.request.lease is not None:
+            self._leases.answered(call.request.lease)
+        self._finish(call, outcome)
+        self.shut_down |= call.request.verb.name == "shutdown"
+
+    def _finish(self, call: _Call, outcome: bytes) -> None:
+        for envelope, request_id in call.pending.recipients:
+            self._send(envelope, protocol.reply(request_id, outcome))
+        if call.pending.token:
+            self._retries.end(call.pending, outcome)
+        if call.writes or call.request.verb.pace == "urgent":
+            self._journal.log(call.client, call.frame, outcome)
+
+    def _rest_after(self, holder: str) -> None:
         message = f"The watchdog rested the mirrors, because {holder} went silent."
         self._watchdog_warnings = [message]
 
@@ -96,68 +256,6 @@ class Dispatcher:
 
         log = functools.partial(self._journal.log, "watchdog", b"rest")
         self._workers.submit("rest", rest, self._halt(self._rig.some_mirrors(None), log))
-
-    def wind_up(self) -> None:
-        """Rest the mirrors, and answer every request that is still open."""
-        stopping = CancelledError("The daemon has stopped. Start it again, and look at status.")
-        self._workers.refuse_waiting(stopping)
-        self._controller.close()
-        self._workers.wind_up(stopping)
-
-    def _begin(self, request: protocol.Request, frame: bytes, envelope: list[bytes]) -> None:
-        verb = request.verb
-        client = request.client or f"connection {envelope[0][:16].hex()}"
-        flag = verb.writes
-        writes = flag if isinstance(flag, bool) else request.params.get(flag) is True
-        logged = writes or verb.pace == "urgent"
-        try:
-            self._leases.admit(request.lease, client, writes, verb.name == "acquire")
-            if not request.checked:
-                request.params = verb.signature.check(request.params, protocol.COMMON)
-            if (lane := self._lane(verb, writes)) is not None:
-                self._hand_over(request, frame, envelope, lane, client if logged else None)
-                return
-        except Exception as error:
-            outcome = _failed(error)
-        else:
-            outcome = self._run(verb, request.params)
-        self._send(envelope, protocol.reply(request.id, outcome))
-        if request.retry:
-            self._retries.remember(request.retry, outcome)
-        if logged:
-            self._journal.log(client, frame, outcome)
-
-    def _hand_over(
-        self,
-        request: protocol.Request,
-        frame: bytes,
-        envelope: list[bytes],
-        lane: Lane,
-        logged_as: str | None,
-    ) -> None:
-        verb, arguments, lease = request.verb, request.params, request.lease
-        pending = Pending([(envelope, request.id)], request.retry or "")
-
-        def finish(outcome: bytes) -> None:
-            if lease is not None:
-                self._leases.answered(lease)
-            for address, request_id in pending.recipients:
-                self._send(address, protocol.reply(request_id, outcome))
-            if pending.token:
-                self._retries.end(pending, outcome)
-            if logged_as is not None:
-                self._journal.log(logged_as, frame, outcome)
-            self.shut_down |= verb.name == "shutdown"
-
-        self._workers.require_room(lane, len(frame))
-        then: Finish = finish
-        if verb.name in ("rest", "shutdown"):
-            then = self._halt(self._rig.some_mirrors(arguments.get("mirror")), finish)
-        self._workers.submit(lane, functools.partial(self._run, verb, arguments), then, len(frame))
-        if pending.token:
-            self._retries.begin(pending)
-        if lease is not None:
-            self._leases.kept_waiting(lease)
 
     def _halt(self, mirrors: list[BenchMirror], finish: Finish) -> Finish:
         """See that no shape or job that was sent before a rest appears after it.
@@ -176,21 +274,13 @@ class Dispatcher:
 
         return rested
 
-    def _lane(self, verb: Verb, writes: bool) -> Lane | None:
-        """Where a verb runs; None for here and now, which saves two hops between threads."""
-        if verb.pace == "quick":
-            return None
-        if verb.pace == "urgent":
-            return "rest" if verb.name == "rest" else "urgent"
-        waiting = self._workers.open
-        if verb.pace == "move" and self._rig.instant and not (waiting["write"] or waiting["rest"]):
-            return None
-        return "write" if writes else "read"
-
     def _run(self, verb: Verb, arguments: dict[str, Any]) -> bytes:
+        began = time.perf_counter()
         try:
             result = verb.body(self._controller, **arguments)
-            if verb.name == "status":
+            if verb.pace == "move":
+                self._brisk = time.perf_counter() - began < _BRISK_S
+            elif verb.name == "status":
                 result = dataclasses.replace(
                     result,
                     warnings=result.warnings + self._watchdog_warnings,
@@ -198,11 +288,11 @@ class Dispatcher:
                     events=self._events_address,
                 )
             return protocol.success(result)
-        except Exception as error:
+        except BaseException as error:  # a driver's sys.exit must not leave a request open
             return _failed(error)
 
 
-def _failed(error: Exception) -> bytes:
+def _failed(error: BaseException) -> bytes:
     if not isinstance(error, DmctlError | ValueError):
         _log.error("A request failed", exc_info=error)
     return protocol.failure(as_dmctl_error(error))

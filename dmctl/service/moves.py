@@ -45,7 +45,7 @@ def read(frame: bytes) -> Request | None:
         params = msgspec.structs.asdict(message.params)
         for name, check in message.checks:
             check(params[name])
-    except (ValueError, RecursionError):
+    except (msgspec.DecodeError, ValueError, RecursionError):
         return None
     lease, retry, client = params.pop("lease"), params.pop("retry"), params.pop("client")
     return Request(to_json(message.id), message.verb, params, lease, retry, client, checked=True)

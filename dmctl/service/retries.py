@@ -1,7 +1,8 @@
 """Remembered outcomes, so that a request that is sent again acts once."""
 
 from collections import OrderedDict
-from dataclasses import dataclass, field
+
+from msgspec import Struct
 
 from dmctl.errors import InputError
 
@@ -12,13 +13,13 @@ Recipient = tuple[list[bytes], bytes]
 """A ZMQ envelope, and the id of the request that came in it."""
 
 
-@dataclass
-class Pending:
+class Pending(Struct):
     """One request, and everyone who is waiting for its outcome."""
 
-    recipients: list[Recipient] = field(default_factory=list)
-    token: str = ""
+    recipients: list[Recipient]
+    token: str
     outcome: bytes | None = None
+    sender: str = ""
 
 
 class Retries:
@@ -45,25 +46,18 @@ class Retries:
         return None
 
     def begin(self, pending: Pending) -> None:
-        sender, _ = _split(pending.token)
-        self._forget(sender)
-        self._known[sender] = pending
+        pending.sender, _ = _split(pending.token)
+        self._forget(pending.sender)
+        self._known[pending.sender] = pending
 
     def end(self, pending: Pending, outcome: bytes) -> None:
         pending.outcome, pending.recipients = outcome, []
-        sender, _ = _split(pending.token)
-        if self._known.get(sender) is pending:
-            self._known.move_to_end(sender)  # a slow request is the likeliest to be sent again
+        if self._known.get(pending.sender) is pending:
+            self._known.move_to_end(pending.sender)  # a slow one is the likeliest to be sent again
             self._bytes += len(outcome)
         while len(self._known) > _MAX_ENTRIES or self._bytes > _MAX_BYTES:
             # What is still under way must stay known. The workers take far fewer than fit here.
             self._forget(next(key for key, old in self._known.items() if old.outcome is not None))
-
-    def remember(self, token: str, outcome: bytes) -> None:
-        """For a request that was answered at once."""
-        pending = Pending([], token)
-        self.begin(pending)
-        self.end(pending, outcome)
 
     def _forget(self, sender: str) -> None:
         if (old := self._known.pop(sender, None)) is not None:

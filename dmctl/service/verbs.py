@@ -31,6 +31,8 @@ class Description:
 class Alive:
     uptime_s: float
     """A request sent longer ago than this went to an earlier daemon."""
+    direct: str | None = None
+    """For the Python client alone, which finds its direct line by it. Its form may change."""
 
 
 @dataclass(frozen=True)
@@ -41,11 +43,12 @@ class Done:
 class DaemonVerbs(VerbGroup):
     _leases: "Leases"
     _listening_since: float
+    _direct_ticket: str | None = None
 
     @verb(pace="quick")
     def ping(self) -> Alive:
         """Do nothing, but show that the daemon answers, and renew the lease if one is sent."""
-        return Alive(time.perf_counter() - self._listening_since)
+        return Alive(time.perf_counter() - self._listening_since, self._direct_ticket)
 
     @verb(writes=True, pace="quick")
     def acquire(self, ttl_s: Annotated[float, Interval(gt=0, le=86_400)] = 30.0) -> Lease:

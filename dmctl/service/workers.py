@@ -30,7 +30,7 @@ class _Task(NamedTuple):
 
 
 class Workers:
-    """Work runs on other threads, but every method here, and each `finish`, on the loop's."""
+    """Work runs on other threads, but every method here, and each `finish`, one at a time."""
 
     def __init__(self, context: zmq.Context[zmq.Socket[bytes]]) -> None:
         self.bell = context.socket(zmq.PULL)
@@ -58,15 +58,21 @@ class Workers:
     def submit(self, lane: Lane, work: Callable[[], bytes], finish: Finish, size: int = 0) -> None:
         if lane == "write" and not self.open[lane]:
             self._writing_since = time.perf_counter()
-        future = self._pools[lane].submit(work)
-        self.open[lane][future] = _Task(finish, size)
-        future.add_done_callback(lambda _: self._ring(lane, future))
+        self._follow(lane, self._pools[lane].submit(work), _Task(finish, size))
+
+    def adopt(self, finish: Finish, began: float) -> Future[bytes]:
+        """Take on a write that another thread is making, which must set the future's result."""
+        future: Future[bytes] = Future()
+        future.set_running_or_notify_cancel()
+        self._pools["write"].submit(future.result)  # so that later writes wait behind it
+        self._writing_since = began
+        self._follow("write", future, _Task(finish, 0))
+        return future
 
     def collect(self) -> None:
         """Finish what is done, and turn away writes that wait behind a slow one."""
-        while self.bell.poll(0):
-            self.bell.recv()
         while self._done:
+            self.bell.recv()  # it rings once for each
             lane, future = self._done.popleft()
             if not future.cancelled():
                 self.open[lane].pop(future).finish(future.result())
@@ -82,11 +88,17 @@ class Workers:
                 self.open["write"].pop(future).finish(protocol.failure(error))
 
     def after_the_write(self, then: Callable[[], None]) -> None:
-        """Call `then`, on any thread, as soon as the writes that are now under way have ended."""
-        if self.open["write"]:
-            next(reversed(self.open["write"])).add_done_callback(lambda _: then())
-        else:
+        """Call `then` once the writes that are now under way have ended, before the last reply."""
+        if not (writes := self.open["write"]):
             then()
+            return
+        future, task = next(reversed(writes.items()))
+
+        def finish(outcome: bytes) -> None:
+            then()
+            task.finish(outcome)
+
+        writes[future] = task._replace(finish=finish)
 
     def wind_up(self, error: DmctlError) -> None:
         """Leave no request unanswered: what does not end soon gets this error."""
@@ -103,6 +115,10 @@ class Workers:
         with self._ringing:
             self._ringer.close(0)
         self.bell.close(0)
+
+    def _follow(self, lane: Lane, future: Future[bytes], task: _Task) -> None:
+        self.open[lane][future] = task
+        future.add_done_callback(lambda _: self._ring(lane, future))
 
     def _write_is_slow(self) -> bool:
         return time.perf_counter() - self._writing_since > PATIENCE_S

@@ -1,49 +1,24 @@
-import signal
+import sys
 import threading
 from _thread import interrupt_main
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from time import perf_counter
-from types import SimpleNamespace
 
+import numpy as np
 import pytest
 import zmq
 
 from dmctl import Client, Daemon, Mode
 from dmctl.control import rig
 from dmctl.control.store import Store
-from dmctl.errors import LeaseError, LimitError, UnreachableError
-from dmctl.service import journal, verbs, workers
-from dmctl.service.client import _PING, _Line
+from dmctl.errors import InputError, LeaseError, LimitError, UnreachableError
+from dmctl.service import journal, workers
+from dmctl.service.line import Line
 from tests.benches import Plain, sim_text, wired_bench, write_bench
 from tests.service.waiting import eventually
 
 LOOPBACK = "tcp://127.0.0.1:*"
 LEVEL = {"mirror": "a", "command": [0.1] * 37}
-
-
-@pytest.fixture
-def patient_pings(monkeypatch):
-    """A client's time-out holds only for the reply to a request, not for connecting or a ping."""
-    send, usual = _Line.send, {}
-
-    def patient(line, frame):
-        usual.setdefault(line, line._glances)
-        line._glances = range(200)
-        sent = send(line, frame)
-        if frame != _PING:
-            line._glances = usual[line]
-        return sent
-
-    monkeypatch.setattr(_Line, "send", patient)
-
-
-@pytest.fixture
-def ctrl_c():
-    """A shell has whatever it starts in the background ignore Ctrl-C."""
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    yield
-    signal.signal(signal.SIGINT, before)
 
 
 def test_a_retry_acts_once_and_a_repeated_id_acts_every_time(served):
@@ -64,11 +39,9 @@ def test_an_overtaken_retry_is_not_carried_out(served):
         assert "overtaken" in call("set_actuators", retry="me#1", **LEVEL)["error"]["message"]
 
 
-@pytest.mark.usefixtures("patient_pings")
-def test_the_client_waits_out_a_slow_write_which_acts_once(served, monkeypatch):
+@pytest.mark.usefixtures("patient_pings", "old_daemon")
+def test_the_client_waits_out_a_slow_write_which_acts_once(served):
     address, wires = served
-    # To a client that is held up, a daemon as young as this one would seem to have restarted.
-    monkeypatch.setattr(verbs, "time", SimpleNamespace(perf_counter=lambda: perf_counter() + 3600))
     written = len(wires["a"].history)
     wires["a"].hold()
     threading.Timer(1.0, wires["a"].free.set).start()
@@ -332,13 +305,55 @@ def test_the_log_rotates_and_loses_nothing_while_it_cannot_be_renamed(tmp_path, 
 
 def test_the_reply_to_shutdown_is_read_even_after_the_daemon_has_gone(tmp_path, monkeypatch):
     with Daemon(write_bench(tmp_path, sim_text()), bind=LOOPBACK) as daemon:
-        receive = _Line.receive
+        receive = Line._receive
 
         def late(line):
             daemon._thread.join()
             line._socket.poll(0)  # which lets the socket hear that its peer has left
             return receive(line)
 
-        monkeypatch.setattr(_Line, "receive", late)
+        monkeypatch.setattr(Line, "_receive", late)
         with Client(daemon.address, timeout_s=1) as client:
             assert client.shutdown().done
+
+
+def test_writes_keep_their_order_behind_one_that_held_up_the_loop(served):
+    address, wires = served
+    wires["a"].hold()
+    with Plain(address, zmq.DEALER) as dealer:
+        for step in range(3):
+            dealer.send("set_actuators", id=step, mirror="a", command=[step / 10] * 37)
+        dealer.send("ping", id="ping")
+        assert dealer.receive()["id"] == "ping"
+        wires["a"].free.set()
+        assert [dealer.receive()["result"]["command"][0] for _ in range(3)] == [0, 0.1, 0.2]
+    assert [output[0] for output in wires["a"].history[-3:]] == [0, 0.1, 0.2]
+
+
+def test_a_driver_that_exits_fails_only_its_request(served, monkeypatch):
+    address, wires = served
+    with Plain(address) as call:
+        with monkeypatch.context() as patch:
+            patch.setattr(wires["a"], "use", sys.exit)
+            assert "SystemExit" in call("set_actuators", **LEVEL)["error"]["message"]
+        assert "result" in call("flatten", mirror="b")
+
+
+def test_a_loop_that_crashes_rests_the_mirrors_and_ends_serve(tmp_path, monkeypatch):
+    path, wires = wired_bench(tmp_path)
+    daemon = Daemon(path, bind=LOOPBACK)
+    daemon._controller.set_actuators(**LEVEL)
+    monkeypatch.setattr(daemon._dispatcher, "watch", lambda: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        daemon.serve()
+    assert not wires["a"].history[-1].any()
+
+
+def test_the_client_sends_numpy_values_and_never_lets_nan_pass_for_nothing(served):
+    with Client(served[0]) as client:
+        level = (np.float32(0.5) for _ in range(37))
+        assert client.set_actuators(level, np.str_("a")).command == [0.5] * 37
+        with pytest.raises(InputError, match="finite"):
+            client.set_beam("a", fill=0.9, stop_mm=np.nan)
+        with pytest.raises(InputError, match="Cannot send"):
+            client.set_actuators([1j] * 37, "a")
