@@ -58,17 +58,20 @@ class Journal:
                 self._write_changes()
 
     def _send_events(self) -> None:
+        greetings = []
         while self._socket.poll(0):
             change = self._socket.recv()
             self._subscriptions += {b"\1": 1, b"\0": -1}.get(change[:1], 0)
             if change.startswith(b"\1" + GREETING):
-                self._socket.send_multipart([change[1:], b'{"event":"subscribed"}'])
+                greetings.append(change[1:])
         if self._subscriptions <= 0:
             self._events.clear()
         for _ in range(len(self._events)):
             when, topic, details = self._events.popleft()
             event = {"event": topic, "time": when, **details}
             self._socket.send_multipart([topic.encode(), to_json(event)])
+        for greeting in greetings:  # last, so that all that follows it is news
+            self._socket.send_multipart([greeting, b'{"event":"subscribed"}'])
 
     def _write_changes(self) -> None:
         lines = []

@@ -357,3 +357,12 @@ def test_the_client_sends_numpy_values_and_never_lets_nan_pass_for_nothing(serve
             client.set_beam("a", fill=0.9, stop_mm=np.nan)
         with pytest.raises(InputError, match="Cannot send"):
             client.set_actuators([1j] * 37, "a")
+
+
+def test_events_begin_with_what_happens_after_they_were_asked_for(served, monkeypatch):
+    monkeypatch.setattr(journal, "_PERIOD_S", 0.1)
+    with Client(served[0]) as client:
+        client.flatten("b")
+        events = client.events("shape", timeout_s=20)
+        client.flatten("a")
+        assert next(events)["mirror"] == "a"
