@@ -6,12 +6,13 @@ import socket
 import threading
 from _thread import interrupt_main
 from concurrent.futures import ThreadPoolExecutor
+from unittest.mock import Mock
 
 import pytest
 
 from dmctl import Client, Daemon, Mode
 from dmctl.errors import CancelledError, InputError, LeaseError, UnreachableError
-from dmctl.service import direct, workers
+from dmctl.service import direct, moves, workers
 from dmctl.service.dispatch import Dispatcher
 from dmctl.service.security import make_keys
 from tests.benches import Plain, sim_text, wired_bench, write_bench
@@ -157,7 +158,7 @@ def test_a_direct_move_that_was_lost_is_not_sent_to_a_new_daemon(served, monkeyp
     address, wires = served
     with looping(address) as client:
         written, line = len(wires["a"].history), client._idle[0]
-        monkeypatch.setattr("dmctl.service.moves.read", lambda _: (_ for _ in ()).throw(OSError))
+        monkeypatch.setattr(moves, "read", Mock(side_effect=ConnectionError))
         monkeypatch.setattr(line, "_ping", lambda: {"uptime_s": 0})
         with pytest.raises(UnreachableError, match="restarted"):
             client.set_amplitudes([0.1, 0])

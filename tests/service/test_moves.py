@@ -21,23 +21,9 @@ USUAL = {
     "step": {"index": 3, "name": "z"},
     "set_amplitudes": {"amplitudes": [0.1, -2], "name": "z"},
 }
-EDGES = [
-    -1,
-    0,
-    0.009,
-    4.0,
-    61,
-    100.1,
-    1e6,
-    -1.1e6,
-    10**30,
-    10**400,
-    "",
-    "../x",
-    "x" * 129,
-    [0] * 501,
-]
-odd = st.sampled_from([*EDGES, None, True, "1", [], {}]) | st.floats() | st.text(max_size=3)
+NUMBERS = [-1, 0, 0.009, 4.0, 61, 100.1, 1e6, -1.1e6, 10**30, 10**400]
+OTHERS = ["", "1", "../x", "x" * 129, None, True, [], [0] * 501, {}]
+odd = st.sampled_from(NUMBERS + OTHERS) | st.floats() | st.text(max_size=3)
 
 
 def message(method):
