@@ -1,4 +1,4 @@
-"""Where the time of one command goes. Each part runs alone, so this reaches into the internals."""
+"""Where the time goes. Each part runs alone, so this reaches into the internals."""
 
 import json
 import timeit
@@ -7,16 +7,21 @@ from collections.abc import Iterator
 import numpy as np
 
 from benchmarks.speed.local import bench_text, some_modes
+from benchmarks.speed.sensing import spot_frame
 from dmctl import Controller
+from dmctl.calibration.sensing.spots import Windows
 from dmctl.control.bench import parse_bench
 from dmctl.control.layers import split
-from dmctl.service import protocol
+from dmctl.service import moves, protocol
 
 
 def profile() -> Iterator[str]:
     modes = some_modes()
     params = {"modes": [vars(mode) for mode in modes]}
     frame = json.dumps({"jsonrpc": "2.0", "method": "set_modes", "params": params}).encode()
+    pixels, centres, _ = spot_frame()
+    counts, windows = pixels.astype(np.uint16), Windows(centres, 16, pixels.shape)
+    cut, squares = windows.cut(counts), windows.cut(counts)
     with Controller(parse_bench(bench_text(97))) as bench:
         mirror, shaped = bench._rig.mirror(None), bench.set_modes(modes)
         recipe, amplitudes = split(modes)
@@ -29,11 +34,12 @@ def profile() -> Iterator[str]:
             "– add flat and layers, test the limits": lambda: mirror.prepare(mirror.layers),
             "– the gate, the write and its event": lambda: mirror.make(move),
             "– the reply's numbers": move.command.tolist,
-            "Remote: decode JSON": lambda: protocol.decode(frame),
-            "Remote: check the parameters": lambda: check(params),
+            "Remote: decode and check the request": lambda: moves.read(frame),
             "Remote: encode 194 numbers": lambda: protocol.success(shaped),
+            "Centroids of uint16, whole": lambda: windows.centroids(counts),
+            "– convert the frame, cut out the windows": lambda: windows.cut(counts),
+            "– the cheapest of the six passes that follow": lambda: np.square(cut, out=squares),
         }
-        check = protocol.VERBS["set_modes"].signature.check
         rounds = [[timeit.timeit(part, number=20) for part in parts.values()] for _ in range(300)]
     yield "| Part | µs, at best |\n|---|---|"
     for name, seconds in zip(parts, np.min(rounds, axis=0), strict=True):
