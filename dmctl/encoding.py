@@ -11,8 +11,10 @@ def plain(value: Any) -> Any:
     """A value that JSON has no form for, as one that it has."""
     if hasattr(value, "tolist"):  # numpy's arrays and numbers, without importing it
         return value.tolist()
-    if isinstance(value, str | PurePath):  # msgspec takes no subclass of str
+    if isinstance(value, str | PurePath):  # msgspec takes no subclasses of the plain types
         return str(value)
+    if isinstance(value, float):
+        return float(value)
     if isinstance(value, Mapping):
         return dict(value)
     if isinstance(value, Iterable):

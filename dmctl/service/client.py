@@ -141,9 +141,10 @@ class Client(ServedVerbs):
         common.update(params)
         request = {"jsonrpc": "2.0", "id": line.count, "method": method, "params": common}
         try:
-            frame = to_json(request)
+            values = msgspec.to_builtins(request, enc_hook=plain)  # once, since it may be iterators
+            frame = to_json(values)
             if b"null" in frame:  # perhaps for a NaN, which must be refused, not taken as left out
-                frame = json.dumps(msgspec.to_builtins(request, enc_hook=plain)).encode()
+                frame = json.dumps(values).encode()
         except (TypeError, ValueError, RecursionError) as error:
             raise InputError(f"Cannot send this: {error}. Use numbers, text and lists.") from error
         if len(frame) > MAX_MESSAGE_BYTES:

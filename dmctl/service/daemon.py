@@ -69,11 +69,11 @@ class Daemon:
             self._dispatcher = Dispatcher(
                 self._controller, self._workers, journal, events, self._send
             )
-            opened.callback(self._dispatcher.wind_up)
             if bench.service.keys is None:  # with keys, nothing travels unencrypted
                 direct = DirectServer(self._dispatcher.answer)
                 opened.callback(direct.close)
                 self._controller._direct_ticket = direct.ticket
+            opened.callback(self._dispatcher.wind_up)
             self._opened = opened.pop_all()
 
     def serve(self, until: Callable[[], bool] = lambda: False) -> None:

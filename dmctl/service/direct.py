@@ -1,8 +1,8 @@
 """A plain loopback socket beside the ZMQ one, for the Python client's fast loops.
 
 ZMQ passes each message through a thread of its own at both ends, which takes longer than a move.
-Here a request is one line of the same JSON. An empty reply says that nothing was done, and that
-the request is for the ZMQ socket, which also settles whatever became of a request that was lost.
+Here a request is one line: the time at which it was sent, and the same JSON. That time lets the
+daemon order it against a `rest`, which comes by ZMQ. An empty reply leaves the request to ZMQ.
 """
 
 import contextlib
@@ -10,59 +10,63 @@ import os
 import socket
 import threading
 from collections.abc import Callable
+from time import perf_counter_ns
 
 METHODS = frozenset({"set_amplitudes", "step"})
 _MAX_BYTES = 2**15
 _MAX_LINES = 16
 _HOST = "127.0.0.1"
 _GREETING_S = 0.5
-_IDLE_S = 0.05
+_IDLE_NS = 50_000_000
 
 
 class DirectServer:
-    """Gives each client a thread, on which `answer` turns a request into its reply."""
+    """Gives each client a thread, on which `answer` turns a request and its time into a reply."""
 
-    def __init__(self, answer: Callable[[bytes], bytes]) -> None:
+    def __init__(self, answer: Callable[[bytes, int], bytes]) -> None:
         self._answer = answer
         self._listener = socket.create_server((_HOST, 0))
         # The first word tells a client that it has found us. The second keeps web pages out.
         self._greeting, self._password = os.urandom(8).hex(), os.urandom(16).hex()
         self.ticket = f"{self._listener.getsockname()[1]} {self._greeting} {self._password}"
         self._lines: set[socket.socket] = set()
+        self._closing = threading.Event()
         self._acceptor = threading.Thread(target=self._accept, name="dmctl-direct", daemon=True)
         self._acceptor.start()
 
     def close(self) -> None:
-        with contextlib.suppress(OSError):
-            self._listener.shutdown(socket.SHUT_RDWR)  # on Linux, closing does not end an accept
+        self._closing.set()
+        _hang_up(self._listener)  # on Linux, closing alone does not end an accept
         self._listener.close()
         self._acceptor.join(1)
         for line in list(self._lines):
-            with contextlib.suppress(OSError):
-                line.shutdown(socket.SHUT_RD)  # a last reply can still go out
+            _hang_up(line)
 
     def _accept(self) -> None:
-        with contextlib.suppress(OSError):
-            while True:
+        while not self._closing.is_set():
+            try:
                 line, _ = self._listener.accept()
-                if len(self._lines) >= _MAX_LINES:
-                    line.close()
-                    continue
+            except OSError:  # such as a peer that has left already
+                self._closing.wait(0.01)
+                continue
+            if len(self._lines) < _MAX_LINES:
                 self._lines.add(line)
-                threading.Thread(
-                    target=self._serve, args=(line,), name="dmctl-direct", daemon=True
-                ).start()
+                name = "dmctl-direct"
+                threading.Thread(target=self._serve, args=(line,), name=name, daemon=True).start()
+            else:
+                line.close()
 
     def _serve(self, line: socket.socket) -> None:
-        with line, contextlib.suppress(OSError):
+        with line, contextlib.suppress(OSError, ValueError):
             line.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
             line.settimeout(_GREETING_S)
             line.sendall(f"{self._greeting}\n".encode())
             if _receive(line) == self._password.encode():
                 line.settimeout(None)
-                line.sendall(b"\n")
+                line.sendall(b"%d\n" % perf_counter_ns())
                 while True:
-                    line.sendall(self._answer(_receive(line)) + b"\n")
+                    sent_ns, _, frame = _receive(line).partition(b" ")
+                    line.sendall(self._answer(frame, int(sent_ns)) + b"\n")
         self._lines.discard(line)
 
 
@@ -72,7 +76,7 @@ class DirectLine:
     def __init__(self, glance_s: float, glances: int) -> None:
         self._glance_s, self._glances = glance_s, glances
         self._socket: socket.socket | None = None
-        self._used_at = 0.0
+        self._used_ns = 0
         self.sought = False
         """Whether `open` has been tried since the line was last closed."""
 
@@ -83,30 +87,30 @@ class DirectLine:
             port, greeting, password = (ticket or "").split()
             line = opened.enter_context(socket.create_connection((_HOST, int(port)), _GREETING_S))
             line.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, True)
-            if _receive(line) == greeting.encode():
-                line.sendall(f"{password}\n".encode())
-                _receive(line)
+            if _receive(line) != greeting.encode():
+                return
+            before_ns = perf_counter_ns()
+            line.sendall(f"{password}\n".encode())
+            if before_ns <= int(_receive(line)) <= perf_counter_ns():  # we share its clock
                 line.settimeout(self._glance_s)
                 opened.pop_all()
                 self._socket = line
 
-    def ask(self, frame: bytes, now: float) -> bytes | None:
-        """The reply; empty if nothing was done, and None if that is not known."""
-        if (line := self._socket) is None or len(frame) >= _MAX_BYTES:
+    def ask(self, frame: bytes) -> bytes:
+        """The reply, or nothing if nothing was done. After an OSError, that is not known."""
+        if (line := self._socket) is None or len(frame) > _MAX_BYTES // 2:
             return b""
-        idle_s, self._used_at = now - self._used_at, now
-        reply = None
+        idle_ns = (now_ns := perf_counter_ns()) - self._used_ns
+        self._used_ns = now_ns
         try:
-            if idle_s > _IDLE_S and self._has_hung_up(line):
-                return b""
-            line.sendall(frame + b"\n")
-            reply = _receive(line, self._glances)
-        except OSError:
-            pass
-        finally:
-            if reply is None:  # after Ctrl-C too, or a late reply would pass for the next one
+            if idle_ns > _IDLE_NS and self._has_hung_up(line):
                 self.close()
-        return reply
+                return b""
+            line.sendall(b"%d %b\n" % (now_ns, frame))
+            return _receive(line, self._glances)
+        except BaseException:  # Ctrl-C too, or a late reply would pass for the next one
+            self.close()
+            raise
 
     def close(self) -> None:
         if self._socket is not None:
@@ -123,6 +127,11 @@ class DirectLine:
         finally:
             line.settimeout(self._glance_s)
         return True
+
+
+def _hang_up(line: socket.socket) -> None:
+    with contextlib.suppress(OSError):
+        line.shutdown(socket.SHUT_RDWR)
 
 
 def _receive(line: socket.socket, glances: int = 1) -> bytes:

@@ -17,7 +17,7 @@ from dmctl.control.bench import Bench
 from dmctl.control.controller import Controller
 from dmctl.control.mirror import BenchMirror
 from dmctl.control.verbs.base import Verb
-from dmctl.errors import BusyError, CancelledError, DmctlError, as_dmctl_error
+from dmctl.errors import BusyError, CancelledError, DmctlError, InputError, as_dmctl_error
 from dmctl.service import moves, protocol
 from dmctl.service.journal import Journal
 from dmctl.service.lease import Leases
@@ -27,7 +27,9 @@ from dmctl.service.workers import Finish, Lane, Workers
 
 _log = logging.getLogger(__name__)
 _MAX_RECIPIENTS = 8
+_MAX_SENT_BACK = 64
 _BRISK_S = 0.003
+_REST_CAME_FIRST = "A rest came first. Send this again."
 
 
 class ServedController(Controller, DaemonVerbs):
@@ -47,6 +49,7 @@ class _Call(Struct):
     client: str
     pending: Pending
     writes: bool
+    direct: bool = False
     began: float = 0.0
     adopted: Future[bytes] | None = None
 
@@ -80,6 +83,9 @@ class Dispatcher:
         self._moving: _Call | None = None
         self._brisk = True
         """Whether the last move was so quick that the loop can afford to make the next."""
+        self._sent_back: dict[str, _Call] = {}
+        """By token: direct moves that had to wait, and have not yet come again by ZMQ."""
+        self._halted_ns = 0
         self._stopping = False
         self.shut_down = False
         """True once `shutdown` has had its reply."""
@@ -89,31 +95,41 @@ class Dispatcher:
         with self._turn:
             self._adopt()
             move = self._take(envelope, frame)
-        return move is None or self._make(move)[1]
+        if move is None:
+            return True
+        self._make(move)
+        return move.adopted is None
 
-    def answer(self, frame: bytes) -> bytes:
-        """For a direct line: the reply to a usual move that need not wait; otherwise nothing."""
-        if (request := moves.read(frame)) is None:
+    def answer(self, frame: bytes, sent_ns: int) -> bytes:
+        """For a direct line: the reply to a move, or nothing if it must come again by ZMQ."""
+        try:
+            request = moves.read(frame) or protocol.interpret(protocol.decode(frame))
+        except InputError:
             return b""
-        client, token = request.client or "direct line", request.retry
-        move = _Call(request, frame, client, Pending([], token or ""), writes=True)
+        if request.verb.pace != "move" or not (token := request.retry):
+            return b""
+        client = request.client or "direct line"
+        move = _Call(request, frame, client, Pending([], token), writes=True, direct=True)
         with self._turn:
-            try:
-                if self._stopping or self._is_writing() or (token and self._retries.earlier(token)):
-                    return b""
-                self._leases.admit(request.lease, client, True, False)
-            except DmctlError:
+            if self._stopping or self._retries.knows(token):
                 return b""
-            if token:
-                self._retries.begin(move.pending)
-            self._start(move)
-        return protocol.reply(request.id, self._make(move)[0])
+            if sent_ns <= self._halted_ns:
+                return protocol.reply(request.id, self._cancel(move))
+            if self._is_writing():
+                self._sent_back[token] = move
+                if len(self._sent_back) > _MAX_SENT_BACK:
+                    del self._sent_back[next(iter(self._sent_back))]
+                return b""
+            self._retries.begin(move.pending)
+            if self._begin(move) is None:
+                return protocol.reply(request.id, move.pending.outcome or b"")
+        return protocol.reply(request.id, self._make(move))
 
     def relieve(self) -> bool:
         """If the loop is held up in a move, leave its thread to that. A new loop must follow."""
         with self._turn:
             move = self._moving
-            if move and move.pending.recipients and time.perf_counter() - move.began > _BRISK_S:
+            if move and not move.direct and time.perf_counter() - move.began > _BRISK_S:
                 self._adopt()
                 return True
             return False
@@ -149,7 +165,7 @@ class Dispatcher:
             if (request := moves.read(frame)) is None:
                 message = protocol.decode(frame)
                 request_id = protocol.identify(message)
-                request = protocol.interpret(request_id, message)
+                request = protocol.interpret(message)
             request_id = request.id
             if request.retry and (earlier := self._retries.earlier(request.retry)):
                 self._repeat(earlier, envelope, request_id)
@@ -161,6 +177,7 @@ class Dispatcher:
         pending = Pending([(envelope, request_id)], request.retry or "")
         if pending.token:
             self._retries.begin(pending)
+            self._sent_back.pop(pending.token, None)
         flag = request.verb.writes
         writes = flag if isinstance(flag, bool) else request.params.get(flag) is True
         return self._begin(_Call(request, frame, client, pending, writes))
@@ -176,12 +193,13 @@ class Dispatcher:
             self._send(envelope, protocol.reply(request_id, protocol.failure(busy)))
 
     def _begin(self, call: _Call) -> _Call | None:
+        """Answer a call or hand it over; or return it, started, if it is a move to make here."""
         request, verb = call.request, call.request.verb
         try:
             self._leases.admit(request.lease, call.client, call.writes, verb.name == "acquire")
             if not request.checked:
                 request.params = verb.signature.check(request.params, protocol.COMMON)
-            if verb.pace == "move" and self._brisk and not self._is_writing():
+            if verb.pace == "move" and (self._brisk or call.direct) and not self._is_writing():
                 return self._start(call)
             if verb.pace != "quick":
                 self._hand_over(call)
@@ -201,16 +219,20 @@ class Dispatcher:
             self._leases.kept_waiting(move.request.lease)
         return move
 
-    def _make(self, move: _Call) -> tuple[bytes, bool]:
-        """The outcome of a move that has been started, and whether it was still ours to finish."""
+    def _make(self, move: _Call) -> bytes:
         outcome = self._run(move.request.verb, move.request.params)
         with self._turn:
-            if move.adopted is not None:
+            if move.adopted is None:
+                self._moving = None
+                self._finish_long(move, outcome)
+            else:
                 move.adopted.set_result(outcome)
-                return outcome, False
-            self._moving = None
-            self._finish_long(move, outcome)
-        return outcome, True
+        return outcome
+
+    def _cancel(self, move: _Call) -> bytes:
+        self._retries.begin(move.pending)
+        self._finish(move, outcome := protocol.failure(CancelledError(_REST_CAME_FIRST)))
+        return outcome
 
     def _adopt(self) -> None:
         if (move := self._moving) is not None:
@@ -262,7 +284,12 @@ class Dispatcher:
 
         Returns `finish` for that rest. A write that has begun may be far from its mirror yet.
         """
-        self._workers.refuse_waiting(CancelledError("A rest came first. Send this again."))
+        self._halted_ns = time.perf_counter_ns()
+        self._workers.refuse_waiting(CancelledError(_REST_CAME_FIRST))
+        while self._sent_back:
+            token, move = self._sent_back.popitem()
+            if not self._retries.knows(token):
+                self._cancel(move)  # its token now brings that reply
         for_write, for_rest = contextlib.ExitStack(), contextlib.ExitStack()
         for holds in (for_write, for_rest):
             holds.enter_context(self._rig.halting(mirrors))

@@ -8,7 +8,7 @@ from dmctl.errors import LeaseError
 
 
 class Leases:
-    """Used by the daemon's loop alone, so it needs no lock."""
+    """Used only under the dispatcher's lock."""
 
     def __init__(self, clock: Clock, watchdog_s: float | None) -> None:
         self._clock = clock

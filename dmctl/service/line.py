@@ -36,10 +36,14 @@ class Line:
         """The reply to a request that carries a retry token."""
         if method not in direct.METHODS:
             return self._persist(method, frame, None)
-        began = time.perf_counter()
-        if reply := self._direct.ask(frame, began):
-            return reply
-        reply = self._persist(method, frame, began if reply is None else None)
+        sent_at: float | None = time.perf_counter()
+        try:
+            if reply := self._direct.ask(frame):
+                return reply
+            sent_at = None
+        except OSError:
+            pass  # the daemon knows by the token whether it has been carried out
+        reply = self._persist(method, frame, sent_at)
         if not self._direct.sought:
             self._direct.open(self._ticket())
         return reply
@@ -49,6 +53,7 @@ class Line:
         self._direct.close()
 
     def _persist(self, method: str, frame: bytes, sent_at: float | None) -> bytes:
+        """Ask over ZMQ. `sent_at` is when the request first went out, if it has."""
         for _ in range(_MAX_ROUNDS):
             if sent_at is not None:
                 if (alive := self._ping()) is None:

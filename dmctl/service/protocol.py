@@ -90,7 +90,7 @@ def identify(message: dict[str, Any]) -> bytes:
     raise RequestError(f"The id must be a number, or text of up to {MAX_TOKEN} characters.")
 
 
-def interpret(request_id: bytes, message: dict[str, Any]) -> Request:
+def interpret(message: dict[str, Any]) -> Request:
     if not message.keys() <= _MEMBERS:
         raise RequestError(unknown("member", min(message.keys() - _MEMBERS), _MEMBERS))
     method, params = message.get("method"), message.get("params")
@@ -103,7 +103,7 @@ def interpret(request_id: bytes, message: dict[str, Any]) -> Request:
     if type(params) is not dict:
         raise InputError('Parameters must be named. Send an object such as {"mirror": "dm1"}.')
     lease, retry, client = _pop(params, "lease"), _pop(params, "retry"), _pop(params, "client")
-    return Request(request_id, VERBS[method], params, lease, retry, client)
+    return Request(identify(message), VERBS[method], params, lease, retry, client)
 
 
 def _pop(params: dict[str, Any], name: str) -> str | None:

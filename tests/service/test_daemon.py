@@ -350,7 +350,7 @@ def test_a_loop_that_crashes_rests_the_mirrors_and_ends_serve(tmp_path, monkeypa
 
 
 def test_the_client_sends_numpy_values_and_never_lets_nan_pass_for_nothing(served):
-    with Client(served[0]) as client:
+    with Client(served[0], name="nulling.py") as client:
         level = (np.float32(0.5) for _ in range(37))
         assert client.set_actuators(level, np.str_("a")).command == [0.5] * 37
         with pytest.raises(InputError, match="finite"):

@@ -1,7 +1,6 @@
 """The direct line must keep every promise of the ZMQ socket."""
 
 import contextlib
-import json
 import socket
 import threading
 from _thread import interrupt_main
@@ -14,6 +13,7 @@ from dmctl import Client, Daemon, Mode
 from dmctl.errors import CancelledError, InputError, LeaseError, UnreachableError
 from dmctl.service import direct, moves, workers
 from dmctl.service.dispatch import Dispatcher
+from dmctl.service.line import Line
 from dmctl.service.security import make_keys
 from tests.benches import Plain, sim_text, wired_bench, write_bench
 from tests.service.waiting import eventually
@@ -27,8 +27,8 @@ def answered(monkeypatch):
     """The requests that have been answered on a direct line."""
     answer, frames = Dispatcher.answer, []
 
-    def noting(dispatcher, frame):
-        if reply := answer(dispatcher, frame):
+    def noting(dispatcher, frame, sent_ns):
+        if reply := answer(dispatcher, frame, sent_ns):
             frames.append(frame)
         return reply
 
@@ -58,11 +58,10 @@ def test_amplitudes_and_steps_go_directly_and_are_logged_and_published(tmp_path,
         assert next(events)["command"] == next(events)["command"] == list(wires["a"].history[-1])
         with pytest.raises(InputError, match="3 amplitudes for 2 modes"):
             client.set_amplitudes([0, 0, 0])
-        assert len(answered) == 3
         for bad, words in (([float("nan"), 0], "finite"), ([0.123456789] * 5000, "500")):
             with pytest.raises(InputError, match=words):
                 client.set_amplitudes(bad)
-        assert amplitudes(client) == [0.1, -0.2]
+        assert (len(answered), amplitudes(client)) == (4, [0.1, -0.2])
     log = (tmp_path / "state" / "dmctl.log").read_text()
     assert all(f"[scan] {frame.decode()}" in log for frame in answered)
 
@@ -75,16 +74,24 @@ def test_the_lease_binds_a_direct_line_and_is_renewed_on_it(served, clock, answe
             holder.set_amplitudes([0.1, 0])
         with pytest.raises(LeaseError, match="scan holds"):
             other.set_amplitudes([0.2, 0])
-        assert (len(answered), amplitudes(other)) == (3, [0.1, 0])
+        assert (len(answered), amplitudes(other)) == (4, [0.1, 0])
 
 
-@pytest.mark.usefixtures("patient_pings", "old_daemon")
+@pytest.mark.usefixtures("old_daemon")
 def test_a_late_direct_move_is_asked_for_again_and_acts_once(served, monkeypatch):
     address, wires = served
+    receive = direct._receive
+
+    def time_out(line, glances=1):
+        if glances == 1:  # the daemon's end, or a greeting
+            return receive(line)
+        assert wires["a"].entered.wait(20)
+        raise TimeoutError
+
     with looping(address) as client, ThreadPoolExecutor() as pool:
         written, repeated, repeat = len(wires["a"].history), threading.Event(), Dispatcher._repeat
         monkeypatch.setattr(Dispatcher, "_repeat", lambda *call: (repeat(*call), repeated.set()))
-        client._idle[0]._direct._glances = 1
+        monkeypatch.setattr(direct, "_receive", time_out)
         wires["a"].hold()
         moving = pool.submit(client.set_amplitudes, [0.1, 0])
         assert repeated.wait(20)
@@ -107,19 +114,37 @@ def test_during_a_slow_direct_move_status_answers_and_writes_are_busy(served, us
         assert "result" in call("flatten", mirror="b")
 
 
-def test_a_direct_move_that_has_begun_does_not_appear_after_a_rest(served, monkeypatch):
+def hold_up(monkeypatch, owner, name):
+    """Events: that a call of this function has been reached, and that it may go on."""
+    reached, go_on, function = threading.Event(), threading.Event(), getattr(owner, name)
+
+    def held_up(*arguments):
+        if not reached.is_set():
+            reached.set()
+            assert go_on.wait(20)
+        return function(*arguments)
+
+    monkeypatch.setattr(owner, name, held_up)
+    return reached, go_on
+
+
+@pytest.mark.parametrize(
+    "where", [(moves, "read"), (Dispatcher, "_make"), (Line, "_persist")], ids=lambda at: at[1]
+)
+def test_a_direct_move_sent_before_a_rest_does_not_appear_after_it(served, monkeypatch, where):
+    """It is held up before it is heard, once it has begun, or after being sent back to ZMQ."""
     address, wires = served
-    begun, go_on, make = threading.Event(), threading.Event(), Dispatcher._make
-
-    def held_up(dispatcher, move):
-        begun.set()
-        assert go_on.wait(20)
-        return make(dispatcher, move)
-
     with looping(address) as client, Plain(address) as call, ThreadPoolExecutor() as pool:
-        monkeypatch.setattr(Dispatcher, "_make", held_up)
+        if behind_another := where[0] is Line:
+            wires["b"].hold()
+            call.send("flatten", mirror="b")
+            assert wires["b"].entered.wait(10)
+        reached, go_on = hold_up(monkeypatch, *where)
         moving = pool.submit(client.set_amplitudes, [0.1, 0])
-        assert begun.wait(10)
+        assert reached.wait(10)
+        if behind_another:
+            wires["b"].free.set()
+            call.receive()
         call("rest")
         go_on.set()
         with pytest.raises(CancelledError):
@@ -142,7 +167,7 @@ def test_after_ctrl_c_a_late_reply_is_not_taken_for_the_next(served):
 
 
 def test_the_line_is_found_again_after_a_restart(tmp_path, answered, monkeypatch):
-    monkeypatch.setattr(direct, "_IDLE_S", 0)
+    monkeypatch.setattr(direct, "_IDLE_NS", 0)
     path, _ = wired_bench(tmp_path)
     with Daemon(path, bind=LOOPBACK) as daemon:
         client = looping(daemon.address)
@@ -170,7 +195,7 @@ def test_without_the_password_nothing_moves(served, answered):
     written = len(wires["a"].history)
     with Plain(address) as call:
         port = int(call("ping")["result"]["direct"].split()[0])
-    move = json.dumps({"jsonrpc": "2.0", "method": "flatten", "params": {}}).encode() + b"\n"
+    move = b'1 {"jsonrpc": "2.0", "method": "flatten", "params": {"retry": "x"}}\n'
     for sent in (move, b"POST / HTTP/1.1\r\n\r\n" + move, bytes(40_000)):
         with (
             socket.create_connection(("127.0.0.1", port), timeout=20) as line,
@@ -190,7 +215,17 @@ def test_a_stranger_on_that_port_is_told_nothing():
             heard.sendall(b"hello\n")
             assert heard.recv(100) == b""
         opening.result()
-    assert line.ask(b"{}", 0) == b""
+    assert line.ask(b"{}") == b""
+
+
+def test_a_daemon_with_another_clock_is_not_asked_directly(served, monkeypatch, answered):
+    def clock_ns():
+        return 0 if threading.current_thread().name == "dmctl-direct" else 1
+
+    monkeypatch.setattr(direct, "perf_counter_ns", clock_ns)
+    with looping(served[0]) as client:
+        client.set_amplitudes([0.1, 0])
+        assert (answered, amplitudes(client)) == ([], [0.1, 0])
 
 
 def test_a_daemon_that_is_full_is_still_reached_by_zmq(served, monkeypatch, answered):

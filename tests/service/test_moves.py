@@ -41,8 +41,7 @@ def places(value):
 
 
 def assert_read_alike(frame, quick):
-    decoded = protocol.decode(frame)
-    general = protocol.interpret(protocol.identify(decoded), decoded)
+    general = protocol.interpret(protocol.decode(frame))
     general.params, general.checked = general.verb.signature.check(general.params), True
     if "modes" in quick.params:
         quick.params["modes"] = [Mode(*msgspec.structs.astuple(m)) for m in quick.params["modes"]]
