@@ -13,7 +13,6 @@ from dmctl.errors import DmctlError, InputError
 from dmctl.optics.modes import Mode
 
 _SET_MODES = verbs_of(Verbs)["set_modes"].body
-_ONLY_MODES = {Mode}
 
 
 class Controller(Verbs):
@@ -40,8 +39,12 @@ class Controller(Verbs):
         def set_modes(self, modes, mirror=None, **options):
             # A Mode has checked itself, and the rig checks the name and the count. With nothing
             # else to check, going round the general checker saves a sixth of the command's time.
-            if not options and type(modes) is list and set(map(type, modes)) == _ONLY_MODES:
-                return _SET_MODES(self, modes, mirror)
+            if not options and type(modes) is list:
+                for mode in modes:
+                    if type(mode) is not Mode:
+                        break
+                else:
+                    return _SET_MODES(self, modes, mirror)
             return super().set_modes(modes, mirror, **options)
 
     def _perform(self, verb: Verb, arguments: dict[str, Any]) -> Any:

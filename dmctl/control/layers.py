@@ -33,8 +33,11 @@ def split(
     modes: Sequence[Mode], unit: Unit = "rad", norm: Norm = "rms", edge: Edge = "zero"
 ) -> tuple[Recipe, Floats]:
     """Modes as a recipe and amplitudes."""
-    shapes = tuple([(mode.n, mode.m, mode.ratio) for mode in modes])
-    return Recipe(shapes, unit, norm, edge), np.array([mode.amplitude for mode in modes], float)
+    shapes, amplitudes = [], []
+    for mode in modes:
+        shapes.append((mode.n, mode.m, mode.ratio))
+        amplitudes.append(mode.amplitude)
+    return Recipe(tuple(shapes), unit, norm, edge), np.array(amplitudes, float)
 
 
 class Layer(Struct, frozen=True):

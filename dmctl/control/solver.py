@@ -10,6 +10,7 @@ from msgspec import structs
 from scipy import sparse
 
 from dmctl.arrays import Floats, Ints
+from dmctl.control import blas
 from dmctl.control.layers import Recipe
 from dmctl.control.options import MAX_MODES
 from dmctl.control.pupil import Pupil
@@ -38,10 +39,9 @@ class Basis:
 
     def solve(self, amplitudes: Floats) -> tuple[Floats, float]:
         """The offset for these amplitudes, and the RMS of made minus asked over that of asked."""
-        products = self._stacked.dot(amplitudes)
-        actuators = len(self.commands)
-        missed, asked = products[actuators:].reshape(2, -1).dot(amplitudes).tolist()
-        return products[:actuators], _relative(missed, asked)
+        products, modes = amplitudes.dot(self._stacked), len(amplitudes)
+        missed, asked = products[-2 * modes :].reshape(2, modes).dot(amplitudes).tolist()
+        return products[: -2 * modes], _relative(missed, asked)
 
     def fit_error(self, amplitudes: Floats, offset: Floats) -> float:
         """That error for another offset, such as the limits allow."""
@@ -52,7 +52,7 @@ class Basis:
     @functools.cached_property
     def _stacked(self) -> Floats:
         """At these sizes a product costs its call, not its arithmetic, so one does for three."""
-        return np.vstack([self.commands, self.missed, self.asked])
+        return np.vstack([self.commands, self.missed, self.asked]).T.copy()
 
 
 def _relative(missed: float, asked: float) -> float:
@@ -101,10 +101,18 @@ class Solver:
         self.hessian: Floats = (shapes * damped) @ shapes.T
         """The same, regularised: the measure in which a shape is nearest to another."""
         self._inverse = (shapes / damped) @ shapes.T
-        self.basis = functools.lru_cache(maxsize=32)(self._solve)
-        """The `Basis` of a `Recipe`; recent ones are remembered."""
+        self._recent = functools.lru_cache(maxsize=32)(self._solve)
+        self._last: Basis | None = None
         self._inside = functools.lru_cache(maxsize=2)(self._solver_inside)
 
+    def basis(self, recipe: Recipe) -> Basis:
+        """Recent ones are remembered. The last is tried first, which spares hashing the recipe."""
+        basis = self._last
+        if basis is None or basis.recipe != recipe:
+            basis = self._last = self._recent(recipe)
+        return basis
+
+    @blas.one_thread()
     def _solve(self, recipe: Recipe) -> Basis:
         if len(recipe.shapes) > MAX_MODES:
             raise InputError(f"That is over the limit of {MAX_MODES} modes. Send fewer.")

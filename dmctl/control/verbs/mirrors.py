@@ -16,6 +16,7 @@ from dmctl.optics.modes import Mode, Norm, Unit
 
 if TYPE_CHECKING:
     from dmctl.arrays import Floats
+    from dmctl.drivers.drive import Drive
 
 Modes = Annotated[Sequence[Mode], MaxLen(MAX_MODES)]
 
@@ -70,15 +71,15 @@ class MirrorVerbs(VerbGroup):
         rig = self._rig
         target = rig.mirror(mirror)
         move, sent = rig.write(target, target.solve_modes, layer, modes, unit, norm, edge, on_limit)
-        command, output = _as_lists(*sent)
-        return Shaped(command, output, target.driver.drive.unit, move.fit_error, move.limited)
+        command, output, output_unit = _listed(sent, target.driver.drive)
+        return Shaped(command, output, output_unit, move.fit_error, move.limited)
 
     @verb(writes=True, pace="move")
     def set_actuators(self, command: Sequence[float], mirror: str | None = None) -> Sent:
         """Replace all layers by one, `raw`. A command outside the limits is refused."""
         target = self._rig.mirror(mirror)
         _, sent = self._rig.write(target, target.prepare_raw, command)
-        return Sent(*_as_lists(*sent), target.driver.drive.unit)
+        return Sent(*_listed(sent, target.driver.drive))
 
     @verb(writes=True, pace="move")
     def flatten(self, mirror: str | None = None) -> Shown:
@@ -139,7 +140,9 @@ class MirrorVerbs(VerbGroup):
         return Shown({target.name: MirrorStatus.of(target)})
 
 
-def _as_lists(command: "Floats", output: "Floats") -> tuple[list[float], list[float]]:
+def _listed(sent: "tuple[Floats, Floats]", drive: "Drive") -> tuple[list[float], list[float], str]:
     """Where a device takes the command itself, the numbers are made only once."""
+    command, output = sent
     commands = command.tolist()
-    return commands, commands.copy() if output is command else output.tolist()
+    same = drive.minimum == -1 and drive.maximum == 1
+    return commands, commands.copy() if same else output.tolist(), drive.unit
