@@ -1,8 +1,7 @@
 """Publishes events and logs changes, on a thread of its own and off the path of a command."""
 
 import contextlib
-import logging
-import logging.handlers
+import itertools
 import threading
 import time
 from collections import deque
@@ -31,7 +30,7 @@ class Journal:
         self._subscriptions = 0
         self._events: deque[tuple[float, Topic, dict[str, Any]]] = deque(maxlen=10_000)
         self._changes: deque[tuple[float, str, bytes, bytes]] = deque(maxlen=_MAX_UNWRITTEN)
-        self._log = _QuietLog(log, "a", _LOG_BYTES, _OLD_LOGS, "utf-8", delay=True)
+        self._log = log
         self._stop = threading.Event()
         self._thread = threading.Thread(target=self._run, name="dmctl-journal", daemon=True)
         self._thread.start()
@@ -42,15 +41,15 @@ class Journal:
             self.log("daemon", topic.encode(), to_json(details))
 
     def log(self, client: str, what: bytes, outcome: bytes = b"") -> None:
-        brief = b"ok" if outcome.startswith(b'"result"') else outcome[:_ENTRY_BYTES]
-        self._changes.append((time.time(), client, what[:_ENTRY_BYTES], brief))
+        brief = b"ok" if outcome.startswith(b'"result"') else _brief(outcome)
+        self._changes.append((time.time(), client, _brief(what), brief))
 
     def close(self) -> None:
         self._stop.set()
         self._thread.join()
 
     def _run(self) -> None:
-        with self._socket, contextlib.closing(self._log):
+        with self._socket:
             stopping = False
             while not stopping:
                 stopping = self._stop.wait(_PERIOD_S)
@@ -86,26 +85,31 @@ class Journal:
             start = f"{stamp[:19]}.{int(when % 1 * 1000):03}{stamp[19:]} [{client}]".encode()
             lines.append(b" ".join((start, what, outcome)).translate(_ONE_LINE))
         if lines:
-            text = b"\n".join(lines).decode(errors="replace")
-            self._log.handle(logging.makeLogRecord({"msg": text}))
+            _append(self._log, b"\n".join([*lines, b""]))
 
 
-class _QuietLog(logging.handlers.RotatingFileHandler):
+def _brief(text: bytes) -> bytes:
+    if len(text) <= _ENTRY_BYTES:
+        return text
+    return text[:_ENTRY_BYTES].decode(errors="ignore").encode()  # not through a character
+
+
+def _append(log: Path, text: bytes) -> None:
     """A full disk must not stop the mirrors, or flood the console. `status` reports it anyway."""
+    with contextlib.suppress(OSError):
+        if log.stat().st_size + len(text) > _LOG_BYTES:
+            _rotate(log)
+    with contextlib.suppress(OSError), log.open("ab") as file:
+        file.write(text)
 
-    def doRollover(self) -> None:
-        """Windows cannot rename a log that a viewer has open. It then grows, and loses nothing."""
-        if self.stream is not None:
-            self.stream.close()
-            self.stream = None
-        log, trial = Path(self.baseFilename), Path(f"{self.baseFilename}.0")
-        with contextlib.suppress(OSError):
-            log.replace(trial).replace(log)  # before the older logs are moved down
-            super().doRollover()
 
-    def handleError(self, record: logging.LogRecord) -> None:
-        pass
-
-    def close(self) -> None:
-        with contextlib.suppress(OSError):
-            super().close()
+def _rotate(log: Path) -> None:
+    """Windows cannot rename a log that a viewer has open. It then grows, and loses nothing."""
+    names = [Path(f"{log}.{age}") for age in range(_OLD_LOGS + 1)]
+    log.replace(names[0])  # first, so that if it fails no old log has been dropped
+    try:
+        for newer, older in reversed(list(itertools.pairwise(names))):
+            if newer.exists():
+                newer.replace(older)
+    except OSError:
+        names[0].replace(log)

@@ -366,3 +366,15 @@ def test_events_begin_with_what_happens_after_they_were_asked_for(served, monkey
         events = client.events("shape", timeout_s=20)
         client.flatten("a")
         assert next(events)["mirror"] == "a"
+
+
+def test_five_old_logs_are_kept_and_one_that_is_held_open_loses_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(journal, "_LOG_BYTES", 1)
+    log = tmp_path / "log"
+    for letter in "abcdefgh":
+        journal._append(log, letter.encode())
+    assert "".join(path.read_text() for path in sorted(tmp_path.iterdir())) == "hgfedc"
+    (tmp_path / "log.5").unlink()
+    (tmp_path / "log.5").mkdir()  # which nothing can replace
+    journal._append(log, b"i")
+    assert (log.read_text(), (tmp_path / "log.1").read_text()) == ("hi", "g")
