@@ -14,6 +14,7 @@ COMPARISONS = (
     remote.fastest_ways,
     local.prepared,
     local.new_ratio,
+    local.blas_threads,
     local.saturated,
     plans.exact_plans,
     sensing.centroids,

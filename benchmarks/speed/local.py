@@ -1,11 +1,13 @@
 """Commands in one process."""
 
 import itertools
+import os
 import tracemalloc
 from collections.abc import Iterator
 
 import numpy as np
 from scipy.optimize import lsq_linear
+from threadpoolctl import threadpool_limits
 
 from benchmarks.speed.timing import Row, duration, in_turns, timed
 from dmctl import Controller, Mode
@@ -67,6 +69,19 @@ def new_ratio() -> Iterator[Row]:
     yield Row(
         "`Controller.set_modes`, at a new ratio", "weighted `lstsq` on the maps", 1 / 20, *times
     )
+
+
+def blas_threads() -> Iterator[Row]:
+    """A Controller runs in the user's process, where nothing limits BLAS."""
+    asked = iter([some_modes(200, 0.01, ratio) for ratio in np.linspace(0.6, 1, 1000)])
+    times: dict[int | None, list[float]] = {os.cpu_count(): [], 1: []}
+    with Controller(parse_bench(bench_text(97))) as bench:
+        for threads in [*times] * 10:
+            with threadpool_limits(threads):
+                times[threads] += timed(lambda: bench.set_modes(next(asked)), 50)
+    if len(times) == 2:
+        name = "200 modes at a new ratio, BLAS on every core"
+        yield Row(name, "the same, BLAS on one", None, *times.values())
 
 
 def saturated() -> Iterator[Row]:
