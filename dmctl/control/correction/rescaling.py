@@ -54,5 +54,5 @@ def _as_searched(name: str, mirror: MirrorModel, space: Space) -> MirrorModel:
         return dataclasses.replace(mirror.solver.basis(recipe), commands=commands)
 
     solver = copy.copy(mirror.solver)
-    solver.basis = basis  # type: ignore[assignment]
+    solver.basis = basis  # type: ignore[method-assign]
     return dataclasses.replace(mirror, solver=solver)
