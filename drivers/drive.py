@@ -1,5 +1,6 @@
 """The voltage law: from a command, linear in deflection, to what the device is sent."""
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Literal
@@ -43,17 +44,23 @@ class Drive:
 
     def output(self, command: Floats) -> Floats:
         """The output for a command in −1..1."""
-        low, high = self.minimum, self.maximum
-        if self.law == "square":
-            output = np.sqrt(low**2 + (command + 1) * ((high**2 - low**2) / 2))
-        elif low == -1 and high == 1:
+        if self.minimum == -1 and self.maximum == 1:
             return command
-        else:
-            output = low + (command + 1) * ((high - low) / 2)
-        return np.minimum(output, high)  # rounding must not step over the end of the range
+        one, start, slope, highest = self._constants
+        output = start + (command + one) * slope
+        if self.law == "square":
+            output = np.sqrt(output)
+        return np.minimum(output, highest)  # rounding must not step over the end of the range
 
     def command(self, output: Floats) -> Floats:
         """The command that gives an output."""
         power = 2 if self.law == "square" else 1
         low, high = self.minimum**power, self.maximum**power
         return 2 * (output**power - low) / (high - low) - 1
+
+    @functools.cached_property
+    def _constants(self) -> list[Floats]:
+        """As arrays, with which numpy works twice as fast as with floats."""
+        power = 2 if self.law == "square" else 1
+        low, high = self.minimum**power, self.maximum**power
+        return [np.array(value, float) for value in (1, low, (high - low) / 2, self.maximum)]

@@ -56,6 +56,11 @@ def prepared() -> Iterator[Row]:
         ):
             times = in_turns(work, lambda: np.clip(matrix @ amplitudes, -1, 1), 3000)
             yield Row(name, "product and `np.clip`", 4, *times)
+    with Controller(parse_bench(bench_text(97, 'law = "square"'))) as bench:
+        times = in_turns(
+            lambda: bench.set_modes(modes), lambda: np.clip(matrix @ amplitudes, -1, 1), 3000
+        )
+    yield Row("`Controller.set_modes`, in volts by a square law", "the same floor", None, *times)
 
 
 def new_ratio() -> Iterator[Row]:
