@@ -21,7 +21,7 @@ from dmctl.service.workers import Workers
 _TICK_MS = 50
 _WATCH_S = 0.02
 """How often `serve` looks whether the loop is held up, and so notices Ctrl-C on Windows."""
-_SNDMORE = int(zmq.SNDMORE)
+_SNDMORE, _EVENTS, _POLLIN = int(zmq.SNDMORE), int(zmq.EVENTS), int(zmq.POLLIN)  # quicker so
 
 
 class Daemon:
@@ -133,9 +133,12 @@ class Daemon:
             while (last := socket.recv(copy=False)).more:  # recv_multipart is slow to ask that
                 parts.append(last.bytes)
             trusted = len(parts[0]) <= MAX_UNCHECKED_ADDRESS or spoke_zmq(last)
-            if trusted and not dispatcher.receive(parts, last.bytes):
+            if trusted and not dispatcher.receive(parts, last.bytes, self._others_wait()):
                 return
         self._stopping.set()
+
+    def _others_wait(self) -> bool:
+        return bool(int(self._socket.get(_EVENTS)) & _POLLIN)
 
     def _send(self, envelope: list[bytes], frame: bytes) -> None:
         for part in envelope:  # send_multipart spends longer on its checks than on sending

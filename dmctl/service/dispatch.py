@@ -90,11 +90,12 @@ class Dispatcher:
         self.shut_down = False
         """True once `shutdown` has had its reply."""
 
-    def receive(self, envelope: list[bytes], frame: bytes) -> bool:
+    def receive(self, envelope: list[bytes], frame: bytes, others_wait: bool) -> bool:
         """Reply now, or see to it that a reply follows. False if this loop has been relieved."""
         with self._turn:
             self._adopt()
-            move = self._take(envelope, frame)
+            # Moves left unread in the socket would be out of the reach of a rest.
+            move = self._take(envelope, frame, self._brisk and not others_wait)
         if move is None:
             return True
         self._make(move)
@@ -121,7 +122,7 @@ class Dispatcher:
                     del self._sent_back[next(iter(self._sent_back))]
                 return b""
             self._retries.begin(move.pending)
-            if self._begin(move) is None:
+            if self._begin(move, may_move=True) is None:
                 return protocol.reply(request.id, move.pending.outcome or b"")
         return protocol.reply(request.id, self._make(move))
 
@@ -156,7 +157,7 @@ class Dispatcher:
         self._controller.close()
         self._workers.wind_up(stopping)
 
-    def _take(self, envelope: list[bytes], frame: bytes) -> _Call | None:
+    def _take(self, envelope: list[bytes], frame: bytes, may_move: bool) -> _Call | None:
         """Deal with a message, unless it is a move for this thread to make."""
         request_id = b"null"
         try:
@@ -180,7 +181,7 @@ class Dispatcher:
             self._sent_back.pop(pending.token, None)
         flag = request.verb.writes
         writes = flag if isinstance(flag, bool) else request.params.get(flag) is True
-        return self._begin(_Call(request, frame, client, pending, writes))
+        return self._begin(_Call(request, frame, client, pending, writes), may_move)
 
     def _repeat(self, earlier: Pending, envelope: list[bytes], request_id: bytes) -> None:
         if earlier.outcome is not None:
@@ -192,14 +193,14 @@ class Dispatcher:
             busy = BusyError("This request is still under way. Its latest retry gets the reply.")
             self._send(envelope, protocol.reply(request_id, protocol.failure(busy)))
 
-    def _begin(self, call: _Call) -> _Call | None:
+    def _begin(self, call: _Call, may_move: bool) -> _Call | None:
         """Answer a call or hand it over; or return it, started, if it is a move to make here."""
         request, verb = call.request, call.request.verb
         try:
             self._leases.admit(request.lease, call.client, call.writes, verb.name == "acquire")
             if not request.checked:
                 request.params = verb.signature.check(request.params, protocol.COMMON)
-            if verb.pace == "move" and (self._brisk or call.direct) and not self._is_writing():
+            if verb.pace == "move" and may_move and not self._is_writing():
                 return self._start(call)
             if verb.pace != "quick":
                 self._hand_over(call)
@@ -296,7 +297,7 @@ class Dispatcher:
         self._workers.after_the_write(for_write.close)
 
         def rested(outcome: bytes) -> None:
-            for_rest.close()
+            self._workers.after_the_write(for_rest.close)  # ZMQ may have read the rest first
             finish(outcome)
 
         return rested

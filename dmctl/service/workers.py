@@ -27,6 +27,7 @@ _SLOW = "A slow write is under way. Send this again after it."
 class _Task(NamedTuple):
     finish: Finish
     size: int
+    afterwards: list[Callable[[], None]]
 
 
 class Workers:
@@ -58,15 +59,17 @@ class Workers:
     def submit(self, lane: Lane, work: Callable[[], bytes], finish: Finish, size: int = 0) -> None:
         if lane == "write" and not self.open[lane]:
             self._writing_since = time.perf_counter()
-        self._follow(lane, self._pools[lane].submit(work), _Task(finish, size))
+        self._follow(lane, self._pools[lane].submit(work), _Task(finish, size, []))
 
     def adopt(self, finish: Finish, began: float) -> Future[bytes]:
         """Take on a write that another thread is making, which must set the future's result."""
         future: Future[bytes] = Future()
         future.set_running_or_notify_cancel()
-        self._pools["write"].submit(future.result)  # so that later writes wait behind it
         self._writing_since = began
-        self._follow("write", future, _Task(finish, 0))
+        self._follow("write", future, _Task(finish, 0, []))
+        ended = threading.Event()
+        future.add_done_callback(lambda _: ended.set())
+        self._pools["write"].submit(ended.wait)  # so that later writes wait behind it
         return future
 
     def collect(self) -> None:
@@ -88,17 +91,13 @@ class Workers:
                 self.open["write"].pop(future).finish(protocol.failure(error))
 
     def after_the_write(self, then: Callable[[], None]) -> None:
-        """Call `then` once the writes that are now under way have ended, before the last reply."""
-        if not (writes := self.open["write"]):
-            then()
-            return
-        future, task = next(reversed(writes.items()))
-
-        def finish(outcome: bytes) -> None:
-            then()
-            task.finish(outcome)
-
-        writes[future] = task._replace(finish=finish)
+        """Call `then` as the last open write ends: before its reply, and before the next begins."""
+        with self._ringing:
+            last = next(reversed(self.open["write"]), None)
+            if last is None or last.done():
+                then()
+            else:
+                self.open["write"][last].afterwards.append(then)
 
     def wind_up(self, error: DmctlError) -> None:
         """Leave no request unanswered: what does not end soon gets this error."""
@@ -118,13 +117,15 @@ class Workers:
 
     def _follow(self, lane: Lane, future: Future[bytes], task: _Task) -> None:
         self.open[lane][future] = task
-        future.add_done_callback(lambda _: self._ring(lane, future))
+        future.add_done_callback(lambda _: self._ring(lane, future, task))
 
     def _write_is_slow(self) -> bool:
         return time.perf_counter() - self._writing_since > PATIENCE_S
 
-    def _ring(self, lane: Lane, future: Future[bytes]) -> None:
-        self._done.append((lane, future))
+    def _ring(self, lane: Lane, future: Future[bytes], task: _Task) -> None:
         with self._ringing:
+            for then in task.afterwards:
+                then()
+            self._done.append((lane, future))
             if not self._ringer.closed:
                 self._ringer.send(b"")

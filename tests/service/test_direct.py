@@ -16,7 +16,7 @@ from dmctl.service.dispatch import Dispatcher
 from dmctl.service.line import Line
 from dmctl.service.security import make_keys
 from tests.benches import Plain, sim_text, wired_bench, write_bench
-from tests.service.waiting import eventually
+from tests.service.waiting import eventually, hold_up
 
 LOOPBACK = "tcp://127.0.0.1:*"
 MODES = [Mode(2, 2), Mode(3, 1)]
@@ -112,20 +112,6 @@ def test_during_a_slow_direct_move_status_answers_and_writes_are_busy(served, us
         wires["a"].free.set()
         assert not moving.result().limited
         assert "result" in call("flatten", mirror="b")
-
-
-def hold_up(monkeypatch, owner, name):
-    """Events: that a call of this function has been reached, and that it may go on."""
-    reached, go_on, function = threading.Event(), threading.Event(), getattr(owner, name)
-
-    def held_up(*arguments):
-        if not reached.is_set():
-            reached.set()
-            assert go_on.wait(20)
-        return function(*arguments)
-
-    monkeypatch.setattr(owner, name, held_up)
-    return reached, go_on
 
 
 @pytest.mark.parametrize(
