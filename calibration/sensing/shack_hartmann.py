@@ -51,7 +51,8 @@ class ShackHartmann(WavefrontSensor):
         light = self._light(first)
         if first.saturated_pixels > 0.05 * light.size:
             raise _saturated()
-        grid = find_grid(light if reference is None else self._light(reference))
+        plane = light if reference is None else self._light(reference)
+        grid = find_grid(plane)
         self.has_reference = reference is not None
         self._pitch = grid.pitch_px if lenslet_um is None else lenslet_um / pixel_um
         if abs(self._pitch / grid.pitch_px - 1) > 0.1:
@@ -65,13 +66,13 @@ class ShackHartmann(WavefrontSensor):
         centre = self._centre_on(sites, flux[lit])
 
         if reference is not None:  # one that was cut in the same way has the same error
-            flux /= np.maximum(well_lit(self._light(reference), grid.spots, self._pitch)[1], 1e-30)
+            flux /= np.maximum(well_lit(plane, grid.spots, self._pitch)[1], 1e-30)
         cut = _cut_by_the_rim((sites - centre) / self._pitch, flux[lit], grid.hexagonal)
 
         self.lenslets_px = sites if reference is None else grid.spots[lit]
         self._windows = Windows(self.lenslets_px, round(self._pitch), light.shape)
         if reference is not None:
-            self.lenslets_px = self._locate(self._light(reference))[0]
+            self.lenslets_px = self._locate(plane)[0]
         self._heights = self._locate(light)[1]
         self._mrad_per_px = pixel_um / focal_mm
         self.max_slope_mrad = 0.35 * self._pitch * self._mrad_per_px

@@ -22,6 +22,7 @@ Positive = Annotated[float, Gt(0)]
 Command = Annotated[float, Interval(ge=-1, le=1)]
 Table = dict[str, Any]
 SensorKind = Literal["photodiode", "two_photon", "camera", "shack_hartmann", "interferometer"]
+WAVEFRONT_KINDS = ("shack_hartmann", "interferometer")
 Metric = Literal["mean", "peak", "sharpness", "second_moment", "fourier_band"]
 
 

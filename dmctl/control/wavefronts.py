@@ -16,6 +16,7 @@ from dmctl.calibration.sensing.interferometer import Interferometer
 from dmctl.calibration.sensing.shack_hartmann import ShackHartmann
 from dmctl.calibration.sensing.wavefront import OutOfRangeError, WavefrontSensor
 from dmctl.calibration.station import MAX_STALE_FRAMES
+from dmctl.control.bench import WAVEFRONT_KINDS
 from dmctl.control.mirror import BenchMirror
 from dmctl.control.sensor import BenchSensor
 from dmctl.drivers.sensors import Frame
@@ -24,22 +25,22 @@ from dmctl.errors import DeviceError, InputError, SaturatedError
 if TYPE_CHECKING:
     from dmctl.control.rig import Rig
 
-KINDS = ("shack_hartmann", "interferometer")
 Stored = Literal["reference", "dark"]
 _VERSION = 1
 
 
 def wavefront_sensor(rig: "Rig", name: str | None) -> BenchSensor:
     """The sensor named, or the only one that measures wavefronts. Its settings are checked."""
-    if name is None and not any(each.kind in KINDS for each in rig.sensors.values()):
+    if name is None and not any(each.kind in WAVEFRONT_KINDS for each in rig.sensors.values()):
         raise InputError(
             "This bench has no wavefront sensor. Add a camera to the bench file with "
             'kind = "shack_hartmann" or "interferometer", or use `dmctl import`.'
         )
-    sensor = rig.sensor(name, *KINDS)
-    if sensor.kind not in KINDS:
+    sensor = rig.sensor(name, *WAVEFRONT_KINDS)
+    if sensor.kind not in WAVEFRONT_KINDS:
         raise InputError(
-            f"Sensor {sensor.name} is a {sensor.kind}. Name one whose kind is {' or '.join(KINDS)}."
+            f"Sensor {sensor.name} is a {sensor.kind}. "
+            f"Name one whose kind is {' or '.join(WAVEFRONT_KINDS)}."
         )
     if sensor.kind == "shack_hartmann":
         for key in ("pixel_um", "focal_mm"):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from dmctl.control.bench import WAVEFRONT_KINDS
 from dmctl.control.correction import rescaling, sensorless
 from dmctl.control.correction.messages import EXTERNAL, Corrected
 from dmctl.control.correction.rescaling import Orders
@@ -41,7 +42,7 @@ def start(rig: Rig, request: Request) -> Job:
     if request.sensor == EXTERNAL:
         return _start_search(rig, request, mirrors, Source.external(request.timeout_s))
     sensor = rig.sensor(request.sensor, "photodiode", "two_photon")
-    if sensor.kind in ("shack_hartmann", "interferometer"):
+    if sensor.kind in WAVEFRONT_KINDS:
         return _start_direct(rig, request, mirrors, sensor.name)
     return _start_search(rig, request, mirrors, Source.of(rig, sensor))
 

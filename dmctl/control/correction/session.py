@@ -26,7 +26,7 @@ class Session:
     def __init__(
         self, rig: Rig, job: Job, space: Space, method: str, sensor: str, unit: str
     ) -> None:
-        self.job, self.space, self._method = job, space, method
+        self.job, self.space = job, space
         self.mirrors = {name: rig.mirror(name) for name in space.shares}
         self._old: Commands = {
             name: mirror.driver.rest_command if mirror.resting else mirror.wanted(mirror.layers)
@@ -142,7 +142,7 @@ class Session:
             unit=record.unit,
             readings=len(record.probes),
             converged=converged,
-            method=self._method,
+            method=record.method,
             correctors=[
                 Found(name, modes[0].ratio if aberration else 1.0, modes)
                 for name, modes in found.items()

@@ -64,11 +64,12 @@ class CalibrationVerbs(VerbGroup):
         Nothing is replaced. On a bench without a wavefront sensor only the maps are examined.
         """
         from dmctl.control import verifying, wavefronts
+        from dmctl.control.bench import WAVEFRONT_KINDS
 
         rig, camera = self._rig, None
         target = rig.mirror(mirror)
         _ = target.solver  # refuses a mirror without a calibration
-        if sensor is not None or any(s.kind in wavefronts.KINDS for s in rig.sensors.values()):
+        if sensor is not None or any(s.kind in WAVEFRONT_KINDS for s in rig.sensors.values()):
             camera = wavefronts.wavefront_sensor(rig, sensor)
         return Started(rig.start("check", lambda job: verifying.check(job, rig, target, camera)).id)
 
