@@ -46,7 +46,8 @@ def in_words(hint: Any, seen: list[type]) -> str:
     if origin in (typing.Union, types.UnionType):
         return " or ".join(in_words(each, seen) for each in inner if each is not type(None))
     if origin in (list, abc.Sequence) or (origin is tuple and inner[-1] is ...):
-        return f"list of {in_words(inner[0], seen)}"
+        item = in_words(inner[0], seen)
+        return f"list of ({item})" if " or " in item else f"list of {item}"
     if origin is tuple:
         return f"[{', '.join(in_words(each, seen) for each in inner)}]"
     if origin in (dict, abc.Mapping):
